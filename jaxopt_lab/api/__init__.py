@@ -1,0 +1,1 @@
+"""Front doors: validate, flatten, choose a solver, run, attach the derivative."""

@@ -1,0 +1,83 @@
+"""The main front door."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxopt_lab.api import choice, running
+from jaxopt_lab.api.inputs import Result
+from jaxopt_lab.api.task import pose
+from jaxopt_lab.core.implicit import Derivative, Implicit
+from jaxopt_lab.core.solution import Solution
+from jaxopt_lab.core.solver import Solver
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    solver: Solver | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    warm_start: Solution | None = None,
+    has_aux: bool = False,
+    derivative: Derivative = Implicit(),
+    history: bool = False,
+    callback: running.Callback | None = None,
+    progress: bool = False,
+    key: Array | None = None,
+) -> Solution:
+    """Minimise `fun(x, *args)` with `eq == 0`, `ineq >= 0` and `lower <= x <= upper`.
+
+    The call works under `jit` and `vmap`, and its answer can be differentiated with respect to
+    `args`, the bounds and whatever the functions close over.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxopt_lab as jl
+        >>> solution = jl.minimize(jnp.sum, [0.5, 0.5], ineq=lambda x: 2 - x @ x)
+        >>> print(solution.success, solution.x.round(2))
+        True [-1. -1.]
+
+    Args:
+        fun: The objective, written with JAX. It returns a real scalar.
+        x0: The start: a number, an array or any pytree. Its dtype is that of the solve.
+        args: Further arguments of `fun`, `eq` and `ineq`.
+        eq: A function whose results (a scalar, an array or a pytree) must be zero.
+        ineq: A function whose results must not be negative.
+        lower: A scalar, an array or a pytree prefix of `x0`. Infinite or None means no bound.
+        upper: Likewise. Equal bounds fix a variable. No function is evaluated outside the bounds.
+        solver: The method. None picks the most dependable one for the structure and size.
+        tol: The tolerance on optimality and feasibility: 1e-8 in float64, 1e-4 in float32.
+        max_steps: The step limit. None takes the solver's own.
+        warm_start: An earlier `Solution`, whose point and multipliers replace `x0`.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        derivative: How the answer is differentiated.
+        history: Whether to record every iterate in `Solution.history`.
+        callback: Plain Python, called after each step with the current `Solution` as NumPy
+            values. Returning True, or raising `StopIteration`, stops the solve.
+        progress: Whether to show a progress bar.
+        key: The random key of a stochastic solver.
+
+    Returns:
+        The `Solution`. A numerical failure does not raise: check `.success`.
+    """
+    result = Result("fun", scalar=True, has_aux=has_aux)
+    task = pose(fun, result, x0, args, eq=eq, ineq=ineq, lower=lower, upper=upper, tol=tol)
+    return running.run(
+        task,
+        choice.for_minimize,
+        solver=solver,
+        max_steps=max_steps,
+        warm_start=warm_start,
+        derivative=derivative,
+        history=history,
+        callback=callback,
+        progress=progress,
+        key=key,
+    )

@@ -1,0 +1,140 @@
+"""Run a task under `jit`, with the options that all front doors share."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_lab.api import choice, inputs
+from jaxopt_lab.api.task import Shapes, Task
+from jaxopt_lab.core import driver, progress
+from jaxopt_lab.core.driver import Outcome
+from jaxopt_lab.core.implicit import Derivative, Job
+from jaxopt_lab.core.layout import Opaque
+from jaxopt_lab.core.problem import Problem, Start
+from jaxopt_lab.core.solution import Solution
+from jaxopt_lab.core.solver import Solver
+
+Callback = Callable[[Solution], Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything about a solve that is fixed at compile time."""
+
+    solver: Solver
+    derivative: Derivative
+    history_length: int | None
+    callback: Opaque | None
+    progress: bool
+
+
+def run(
+    task: Task,
+    default: Callable[[Problem], Solver],
+    *,
+    solver: Solver | None,
+    max_steps: Any,
+    warm_start: Solution | None,
+    derivative: Derivative,
+    history: bool,
+    callback: Callback | None,
+    progress: bool,
+    key: Array | None,
+) -> Solution:
+    """Check the options and solve, with `default(problem)` if no solver is given."""
+    task, solver, max_steps = prepare(task, default, solver, max_steps, warm_start)
+    if not isinstance(derivative, Derivative):
+        raise TypeError(f"derivative must be a value such as jl.Implicit(), not {derivative!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one Solution, not {callback!r}.")
+    length = _history_length(task.problem, max_steps) if history else None
+    plan = Plan(solver, derivative, length, callback and Opaque(callback), bool(progress))
+    return _solve(plan, task, max_steps, warm_start, inputs.read_key(key))
+
+
+def prepare(
+    task: Task,
+    default: Callable[[Problem], Solver],
+    solver: Solver | None,
+    max_steps: Any,
+    warm_start: Solution | None,
+) -> tuple[Task, Solver, Any]:
+    """The task, the solver and the step limit, each checked and with its default filled in."""
+    problem, solver = choice.settle(task.problem, solver, default)
+    if warm_start is not None:
+        task.check_warm_start(warm_start)
+    max_steps = solver.default_max_steps(problem) if max_steps is None else max_steps
+    return Task(problem, task.x0, task.shapes, task.source), solver, inputs.read_max_steps(max_steps)
+
+
+def _history_length(problem: Problem, max_steps: Any) -> int:
+    if inputs.is_traced(max_steps):
+        raise TypeError("history=True needs max_steps as a Python int: it sets the arrays' length.")
+    choice.require_memory(
+        2 * int(max_steps) * problem.size * problem.dtype.itemsize,
+        f"history=True with max_steps={max_steps} and {problem.size} variables",
+        "Lower max_steps, or record what you need in a callback.",
+    )
+    return int(max_steps)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(
+    plan: Plan, task: Task, max_steps: Array, warm_start: Solution | None, key: Array | None
+) -> Solution:
+    job = _Job(plan, task.shapes, task.problem, task.start(warm_start, key), max_steps)
+    found = plan.derivative.solve(job)
+    if plan.progress:
+        progress.show_end(found)
+    return task.solution(found)
+
+
+@dataclass
+class _Job(Job):
+    plan: Plan
+    shapes: Shapes
+    problem: Problem
+    start: Start
+    max_steps: Array
+
+    def run(self) -> Outcome:
+        plan = self.plan
+        watched = plan.progress or plan.callback is not None
+        return driver.solve(
+            lax.stop_gradient(self.problem),
+            plan.solver,
+            self.start,
+            self.max_steps,
+            history_length=plan.history_length,
+            observer=self._observe if watched else None,
+        )
+
+    def _observe(self, found: Outcome, live: Array) -> Array:
+        if self.plan.progress:
+            progress.show_step(found)
+        if self.plan.callback is None:
+            return jnp.asarray(False)
+        callback = self.plan.callback.value
+
+        # Under vmap the loop goes on stepping lanes that have ended; those are not `live`.
+        def call(solution: Solution, live: Any) -> np.ndarray:
+            try:
+                answer = callback(jax.tree.map(_to_numpy, solution)) if np.asarray(live) else None
+            except StopIteration:
+                answer = True
+            # Only a true boolean stops, so that a callback such as file.write does not.
+            return np.asarray(np.asarray(answer).dtype == bool and bool(np.all(answer)))
+
+        solution = self.shapes.solution(found._replace(history=None))
+        stop = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(call, stop, solution, live, vmap_method="sequential")
+
+
+def _to_numpy(leaf: Any) -> Any:
+    return np.array(leaf)[()]

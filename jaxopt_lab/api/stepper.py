@@ -1,0 +1,83 @@
+"""Driving a solve by hand."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxopt_lab.api import choice, inputs, running
+from jaxopt_lab.api.task import Task, pose
+from jaxopt_lab.core import driver
+from jaxopt_lab.core.driver import Run
+from jaxopt_lab.core.solution import Solution
+from jaxopt_lab.core.solver import Solver
+from jaxopt_lab.core.status import Status
+from jaxopt_lab.linalg import loops
+
+
+class Stepper:
+    """The loop of `minimize`, one pure step at a time. The arguments are those of `minimize`.
+
+    A run is a pytree. It has `status`, `steps` and `errors`, and the solver's own flat `state`.
+
+    Example:
+        >>> import jaxopt_lab as jl
+        >>> stepper = jl.Stepper(lambda x: (x - 3) ** 2, 0.0)
+        >>> run = stepper.init()
+        >>> while run.status == jl.Status.RUNNING:
+        ...     run = stepper.step(run)
+        >>> print(stepper.solution(run).x.round(3))
+        3.0
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: Any = (),
+        *,
+        eq: Callable[..., Any] | None = None,
+        ineq: Callable[..., Any] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        solver: Solver | None = None,
+        tol: Any = None,
+        max_steps: Any = None,
+        warm_start: Solution | None = None,
+        has_aux: bool = False,
+        key: Array | None = None,
+    ) -> None:
+        result = inputs.Result("fun", scalar=True, has_aux=has_aux)
+        task = pose(fun, result, x0, args, eq=eq, ineq=ineq, lower=lower, upper=upper, tol=tol)
+        self._task, self.solver, self._max_steps = running.prepare(
+            task, choice.for_minimize, solver, max_steps, warm_start
+        )
+        self._start = warm_start, inputs.read_key(key)
+
+    def init(self) -> Run:
+        """The run before the first step."""
+        return _init(self.solver, self._task, self._max_steps, *self._start)
+
+    def step(self, run: Run) -> Run:
+        """The run after one more step; unchanged if it has ended."""
+        return _step(self.solver, self._task, self._max_steps, run)
+
+    def solution(self, run: Run) -> Solution:
+        """Where the run stands, in the shapes of `x0` and the constraints."""
+        return self._task.solution(driver.outcome(run))
+
+
+@jax.jit(static_argnums=0)
+def _init(solver: Solver, task: Task, max_steps: Array, warm_start: Any, key: Any) -> Run:
+    run = driver.begin(task.problem, solver, task.start(warm_start, key), max_steps)
+    return driver.review_stall(task.problem, solver, run)
+
+
+@jax.jit(static_argnums=0)
+def _step(solver: Solver, task: Task, max_steps: Array, run: Run) -> Run:
+    def advance() -> Run:
+        stepped = driver.advance(task.problem, solver, run, max_steps)
+        return driver.review_stall(task.problem, solver, stepped)
+
+    return loops.when(run.status == Status.RUNNING, advance, run)

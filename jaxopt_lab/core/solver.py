@@ -1,0 +1,75 @@
+"""What a solver is: a frozen value with `init` and `step`."""
+
+import abc
+import numbers
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from jax import Array
+
+from jaxopt_lab.core import optimality, rounding
+from jaxopt_lab.core.optimality import Errors, Scale
+from jaxopt_lab.core.problem import Problem, Start
+from jaxopt_lab.linalg.interface import Algebra
+
+
+@dataclass(frozen=True)
+class Solver(abc.ABC):
+    """The base of all solvers.
+
+    A state is any pytree of arrays with a field `iterate`. The driver measures that iterate and
+    decides when to stop; a solver only says, through `iterate.status`, when it cannot go on.
+    """
+
+    takes_bounds: ClassVar[bool] = False
+    takes_constraints: ClassVar[bool] = False
+    #: After this many steps in a row that change nothing the solve has stalled. None: never.
+    patience: ClassVar[int | None] = 4
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, start: Start) -> Any:
+        """The state before the first step."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: Any) -> Any:
+        """The state after one more step."""
+
+    @property
+    def derivative_order(self) -> int:
+        """How many derivatives of the user's functions the method takes."""
+        return 1
+
+    def dense_entries(self, problem: Problem) -> int:
+        """How many numbers the method's dense matrices hold at once, for the memory check."""
+        return 0
+
+    def algebra(self, problem: Problem) -> Algebra:
+        """The linear algebra for this method's steps and for the derivative of its answer."""
+        return problem.algebra
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return 1000
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise if the method cannot take `problem`, for a reason particular to the method."""
+
+    def measure(self, problem: Problem, state: Any, scale: Scale) -> Errors:
+        """The errors that decide success. A method without gradients brings its own."""
+        return optimality.measure(problem, state.iterate, scale)
+
+    def at_rounding_floor(self, problem: Problem, state: Any, scale: Scale) -> Array | bool:
+        """Whether a stalled solve is as good as floating point allows, and so a success."""
+        if state.iterate.gradient is None:
+            return False
+        return rounding.at_rounding_floor(problem, state.iterate, scale)
+
+
+def require(holds: bool, owner: Any, name: str, wanted: str) -> None:
+    """Check one setting of a solver or part, from its `__post_init__`."""
+    if not holds:
+        found = getattr(owner, name)
+        raise ValueError(f"{type(owner).__name__}: {name} must be {wanted}, not {found!r}.")
+
+
+def is_count(value: Any, least: int = 1) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= least  # type: ignore[operator]

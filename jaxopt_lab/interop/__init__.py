@@ -1,0 +1,1 @@
+"""Bridges to code that is not written in JAX."""

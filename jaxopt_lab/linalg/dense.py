@@ -1,0 +1,66 @@
+"""Dense factorisations: hand-written loops for a few unknowns, LAPACK or cuSOLVER beyond."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jax import Array, lax
+
+from jaxopt_lab.linalg import small
+from jaxopt_lab.linalg.vectors import all_finite, matvec, vecmat
+
+# The sizes up to which the loops in `small` beat a library call.
+SMALL = 16
+_SMALL_EIGH = 6
+
+
+class Cholesky(NamedTuple):
+    """A factorisation of a symmetric matrix. `ok` is false unless it is positive definite."""
+
+    factor: Array
+    ok: Array
+
+    def solve(self, b: Array) -> Array:
+        if b.size <= SMALL:
+            return vecmat(matvec(self.factor, b), self.factor)
+        return jsl.cho_solve((self.factor, True), b)
+
+
+class LU(NamedTuple):
+    """A factorisation of a square matrix. For small sizes `factor` is the inverse."""
+
+    factor: Array
+    permutation: Array | None
+
+    def solve(self, b: Array) -> Array:
+        if self.permutation is None:
+            return matvec(self.factor, b)
+        half = jsl.solve_triangular(self.factor, b[self.permutation], lower=True, unit_diagonal=True)
+        return jsl.solve_triangular(self.factor, half)
+
+
+def cholesky(a: Array) -> Cholesky:
+    if a.shape[0] <= SMALL:
+        factor = small.inverse_cholesky(a)
+    else:
+        factor = lax.linalg.cholesky(a, symmetrize_input=False)
+    return Cholesky(factor, all_finite(factor))
+
+
+def lu(a: Array) -> LU:
+    if a.shape[0] <= SMALL:
+        return LU(small.inverse(a), None)
+    factor, _, permutation = lax.linalg.lu(a)
+    return LU(factor, permutation)
+
+
+def is_positive_definite(a: Array) -> Array:
+    return small.is_positive_definite(a) if a.shape[0] <= SMALL else cholesky(a).ok
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Eigenvalues, in no promised order, and eigenvectors as columns."""
+    if a.shape[0] <= _SMALL_EIGH:
+        return small.eigh(a)
+    values, vectors = jnp.linalg.eigh(a)
+    return values, vectors

@@ -1,0 +1,110 @@
+"""Dense Jacobians, Hessians and saddle-point systems.
+
+JAX has no pivoted LDLᵀ, so the two things that it would give come separately: the inertia from a
+Cholesky test on the condensed matrix, and the solution from pivoted elimination of the whole
+system, which stays accurate when the barrier spreads the entries over thirty decades.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lab.linalg import dense, loops
+from jaxopt_lab.linalg.interface import Matrix, Saddle
+from jaxopt_lab.linalg.vectors import add_diagonal, diagonal, eps, matmul, matvec, max_abs, vecmat
+
+_EQUILIBRATION_PASSES = 3
+_REFINEMENTS = 2
+
+
+class DenseMatrix(NamedTuple):
+    array: Array
+
+    def mv(self, v: Array) -> Array:
+        return matvec(self.array, v)
+
+    def rmv(self, v: Array) -> Array:
+        return vecmat(v, self.array)
+
+    def row_norms(self) -> Array:
+        return max_abs(self.array, axis=1)
+
+    def scale_rows(self, factors: Array) -> "DenseMatrix":
+        return DenseMatrix(jnp.where(factors[:, None] == 0, 0.0, factors[:, None] * self.array))
+
+
+def as_array(matrix: Matrix) -> Array:
+    """The entries of a matrix that came from `DenseAlgebra`."""
+    assert isinstance(matrix, DenseMatrix)
+    return matrix.array
+
+
+class DenseFactor(NamedTuple):
+    balanced: Array
+    scale: Array
+    lu: dense.LU
+    has_minimum: Array
+
+    def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
+        rhs = self.scale * jnp.concatenate([jnp.where(system.free, top, 0.0), bottom])
+
+        # Refining against the unregularised matrix takes the regularisation's error back out.
+        def refine(_: Array, guess: Array) -> Array:
+            return guess + self.lu.solve(rhs - matvec(self.balanced, guess))
+
+        solution = self.scale * loops.fori_loop(0, 1 + _REFINEMENTS, refine, jnp.zeros_like(rhs))
+        return solution[: top.size], solution[top.size :]
+
+
+@dataclass(frozen=True)
+class DenseAlgebra:
+    def jacobian(self, fun: Callable[[Array], Array], x: Array, rows: int) -> DenseMatrix:
+        if rows == 0:
+            return DenseMatrix(jnp.zeros((0, x.size), x.dtype))
+        # A reverse pass costs about two forward passes.
+        return DenseMatrix((jax.jacrev if 2 * rows < x.size else jax.jacfwd)(fun)(x))
+
+    def hessian(self, fun: Callable[[Array], Array], x: Array) -> DenseMatrix:
+        return DenseMatrix(jax.jacfwd(jax.grad(fun))(x))
+
+    def factor(self, system: Saddle) -> DenseFactor:
+        size = system.free.size
+        matrix = _assemble(system)
+        scale = _equilibrate(matrix)
+        balanced = scale[:, None] * matrix * scale
+        # Enough to lift dependent rows clear of rounding, and little enough to refine away.
+        lift = eps(matrix) ** 0.75 * jnp.where(jnp.arange(scale.size) < size, 0.01, -1.0)
+        lu = dense.lu(add_diagonal(balanced, lift))
+        return DenseFactor(balanced, scale, lu, _has_minimum(balanced, size))
+
+
+def _assemble(system: Saddle) -> Array:
+    free = system.free
+    hessian = jnp.where(free[:, None] & free, as_array(system.hessian), 0.0)
+    hessian = add_diagonal(hessian, jnp.where(free, system.shift, 1.0))
+    jacobian = jnp.where(free, as_array(system.jacobian), 0.0)
+    corner = add_diagonal(jnp.zeros((jacobian.shape[0],) * 2, jacobian.dtype), -system.softness)
+    return jnp.block([[hessian, jacobian.T], [jacobian, corner]])
+
+
+def _equilibrate(matrix: Array) -> Array:
+    """Ruiz's symmetric scaling, which brings the largest entry of each row towards one."""
+
+    def improve(_: Array, scale: Array) -> Array:
+        largest = scale * max_abs(matrix * scale, axis=1)
+        return jnp.where(largest > 0, scale / jnp.sqrt(largest), scale)
+
+    return loops.fori_loop(0, _EQUILIBRATION_PASSES, improve, jnp.ones_like(matrix[0]))
+
+
+def _has_minimum(balanced: Array, size: int) -> Array:
+    """Whether H + Jᵀ softness⁻¹ J is positive definite, up to the rounding in forming it."""
+    hessian, jacobian = balanced[:size, :size], balanced[size:, :size]
+    stiffness = 1 / (eps(balanced) ** 0.5 - diagonal(balanced[size:, size:]))
+    penalty = matmul(jacobian.T, stiffness[:, None] * jacobian)
+    rounding = 4 * eps(balanced) * diagonal(penalty)
+    return dense.is_positive_definite(add_diagonal(hessian + penalty, rounding))

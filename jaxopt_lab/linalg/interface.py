@@ -1,0 +1,68 @@
+"""What a solver may ask of linear algebra, whether it is dense, sparse or matrix-free."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from jax import Array
+
+
+class Matrix(Protocol):
+    """A Jacobian or a Hessian."""
+
+    def mv(self, v: Array) -> Array:
+        """The product with a vector."""
+
+    def rmv(self, v: Array) -> Array:
+        """The product of the transpose with a vector."""
+
+    def row_norms(self) -> Array:
+        """The largest magnitude in each row, or an estimate of it."""
+
+    def scale_rows(self, factors: Array) -> "Matrix":
+        """The matrix with each row multiplied by its factor."""
+
+
+class Saddle(NamedTuple):
+    """The symmetric system behind every Newton step and every derivative of a solution.
+
+        [ hessian + diag(shift)    jacobianᵀ      ] [dx]   [top   ]
+        [ jacobian                -diag(softness) ] [ y] = [bottom]
+
+    `softness` is zero for a row that must hold exactly. `dx` is zero where `free` is false.
+    """
+
+    hessian: Matrix
+    shift: Array
+    jacobian: Matrix
+    softness: Array
+    free: Array
+
+    def mv(self, dx: Array, y: Array) -> tuple[Array, Array]:
+        """The product, with an identity block for the variables that are not free."""
+        moved = self.free * dx
+        top = self.hessian.mv(moved) + self.shift * moved + self.jacobian.rmv(y)
+        return self.free * top + ~self.free * dx, self.jacobian.mv(moved) - self.softness * y
+
+
+class SaddleFactor(Protocol):
+    """A factorised `Saddle`: a pytree of arrays, so that loops can carry it."""
+
+    @property
+    def has_minimum(self) -> Array:
+        """Whether the inertia is right, so that `dx` minimises the quadratic model."""
+
+    def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
+        """`(dx, y)` for the factorised `system`. Dependent rows share their multiplier."""
+
+
+class Algebra(Protocol):
+    """How derivatives are stored and systems solved. It is static, so it must be hashable."""
+
+    def jacobian(self, fun: Callable[[Array], Array], x: Array, rows: int) -> Matrix:
+        """The Jacobian of the constraints."""
+
+    def hessian(self, fun: Callable[[Array], Array], x: Array) -> Matrix:
+        """The Hessian of the Lagrangian."""
+
+    def factor(self, system: Saddle) -> SaddleFactor:
+        """Factorise a system built from this algebra's matrices."""

@@ -1,0 +1,92 @@
+"""Products and norms, at full precision, that keep small loops free of library calls."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Up to this many multiplications a fused multiply-and-sum beats a call to a matrix kernel, and
+# it lets XLA compile the enclosing loop as one kernel.
+_FUSED_PRODUCT = 4096
+# The default for float32 products on a GPU keeps only ten bits.
+_FULL = jax.lax.Precision.HIGHEST
+
+
+def eps(like: Any) -> float:
+    """The machine epsilon of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Any) -> float:
+    """The smallest normal number of an array's dtype: a safe floor for a denominator."""
+    return float(jnp.finfo(like.dtype).tiny)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b) if a.size <= _FUSED_PRODUCT else jnp.dot(a, b, precision=_FULL)
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm, safe from overflow and underflow of the squares."""
+    size = jnp.maximum(max_abs(v), tiny(v))
+    return size * jnp.sqrt(jnp.sum(jnp.square(v / size)))
+
+
+def max_abs(v: Array, axis: int | None = None) -> Array:
+    """The largest magnitude; zero for an empty array."""
+    return jnp.max(jnp.abs(v), axis=axis, initial=0.0)
+
+
+def extent(x: Array) -> Array:
+    """The length that counts as a large move of `x`: its largest entry, and at least one."""
+    return jnp.maximum(1.0, max_abs(x))
+
+
+def all_finite(*arrays: Array) -> Array:
+    finite = jnp.asarray(True)
+    for array in arrays:
+        finite &= jnp.all(jnp.isfinite(array))
+    return finite
+
+
+def matvec(a: Array, v: Array) -> Array:
+    """`a @ v`."""
+    if a.size <= _FUSED_PRODUCT:
+        return jnp.sum(a * v, axis=1)
+    return jnp.matmul(a, v, precision=_FULL)
+
+
+def vecmat(v: Array, a: Array) -> Array:
+    """`v @ a`."""
+    if a.size <= _FUSED_PRODUCT:
+        return jnp.sum(v[:, None] * a, axis=0)
+    return jnp.matmul(v, a, precision=_FULL)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b`."""
+    if a.size * b.shape[1] <= _FUSED_PRODUCT:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+    return jnp.matmul(a, b, precision=_FULL)
+
+
+def add_diagonal(a: Array, diagonal: Any) -> Array:
+    return a + jnp.where(jnp.eye(a.shape[0], dtype=bool), diagonal, 0.0).astype(a.dtype)
+
+
+def diagonal(a: Array) -> Array:
+    return jnp.sum(jnp.where(jnp.eye(a.shape[0], dtype=bool), a, 0.0), axis=1)
+
+
+def scatter_pattern(like: Array, seed: Any = 0) -> Array:
+    """A fixed vector with entries of size 0.5 to 1 and mixed signs, shaped like `like`.
+
+    It serves where a probe must share no symmetry with the problem, without needing a key.
+    """
+    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
+    bits += jnp.asarray(seed).astype(jnp.uint32) * jnp.uint32(1013904223)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(2246822519)
+    bits = bits ^ (bits >> 13)
+    size = 0.5 + (bits >> 16).astype(like.dtype) / 131072
+    return jnp.where(bits & 64 == 0, size, -size).reshape(like.shape)

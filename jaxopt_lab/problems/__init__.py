@@ -1,0 +1,1 @@
+"""Standard test functions with their known answers."""

@@ -1,0 +1,165 @@
+"""The interior-point method's variables, and the barrier problem that they define.
+
+Every inequality is a *gap* that stays positive, with a *dual*: first `x - lower`, then
+`upper - x`, then one slack for each row of `ineq`. An absent bound has gap one and dual zero.
+Everything is kept in the user's units; `unit` and `weights` say what counts as large.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lab.core.problem import Iterate, Linearisation, Problem
+from jaxopt_lab.linalg.interface import Matrix
+from jaxopt_lab.linalg.vectors import eps
+from jaxopt_lab.parts.filter import Filter
+
+# A slight slope against one-sided gaps, without which the barrier pushes an idle variable away.
+_DAMPING = 1e-5
+
+
+class Variables(NamedTuple):
+    """What moves with `x`.
+
+    Gaps are carried, not recomputed, because they get smaller than the rounding of `x`.
+    """
+
+    gaps: Array
+    duals: Array
+    eq_multipliers: Array
+
+
+class Scaling(NamedTuple):
+    """The size of the objective, the least that it may shrink to, and a weight for each row."""
+
+    unit: Array
+    least_unit: Array
+    weights: Array
+
+
+class Control(NamedTuple):
+    """The safeguards' memory.
+
+    Attributes:
+        shift: The last regularisation of the Hessian that was needed.
+        least_shift: What the next step must use at least, after a search that went badly.
+        first_violation: Sets the filter's thresholds.
+        restoring: Zero, or in restoration the largest weighted residual on entering it.
+        entry_violation: The violation on entering restoration.
+        restoration_barrier: The barrier parameter of restoration.
+        short_steps: How many steps in a row were cut very short.
+        exhausted: Whether the last step left nothing to gain on the current barrier problem.
+        fresh: Whether the multipliers are placeholders.
+        warm: Whether the barrier is still the tiny one of a warm start.
+        kicks: How many pushes off a saddle there have been.
+        polishing: How many steps were spent on weakly active constraints.
+    """
+
+    shift: Array
+    least_shift: Array
+    first_violation: Array
+    restoring: Array
+    entry_violation: Array
+    restoration_barrier: Array
+    short_steps: Array
+    exhausted: Array
+    fresh: Array
+    warm: Array
+    kicks: Array
+    polishing: Array
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    jacobian: Matrix
+    variables: Variables
+    barrier: Array
+    scaling: Scaling
+    filter: Filter
+    control: Control
+    hessian_memory: Any
+
+    @property
+    def at(self) -> Linearisation:
+        point = self.iterate
+        return Linearisation(point.x, point.fun, point.gradient, point.constraints, self.jacobian)
+
+    @property
+    def is_restoring(self) -> Array:
+        return self.control.restoring > 0
+
+    @property
+    def active_barrier(self) -> Array:
+        return jnp.where(self.is_restoring, self.control.restoration_barrier, self.barrier)
+
+    def with_control(self, **changes: Any) -> "State":
+        return self._replace(control=self.control._replace(**changes))
+
+
+def split(problem: Problem, values: Array) -> tuple[Array, Array, Array]:
+    """The entries for the lower bounds, the upper bounds and the slacks."""
+    n = problem.size
+    return values[:n], values[n : 2 * n], values[2 * n :]
+
+
+def is_free(problem: Problem) -> Array:
+    return problem.lower < problem.upper
+
+
+def is_present(problem: Problem) -> Array:
+    """Which gaps exist."""
+    sides = (is_free(problem) & jnp.isfinite(bound) for bound in (problem.lower, problem.upper))
+    return jnp.concatenate([*sides, jnp.ones(problem.n_ineq, bool)])
+
+
+def row_multipliers(problem: Problem, variables: Variables) -> Array:
+    return jnp.concatenate([variables.eq_multipliers, split(problem, variables.duals)[2]])
+
+
+def on_rows(problem: Problem, values: Array) -> Array:
+    """The slacks' entries of `values`, after a zero for each equality."""
+    return jnp.concatenate([jnp.zeros(problem.n_eq, values.dtype), split(problem, values)[2]])
+
+
+def gap_weights(problem: Problem, scaling: Scaling) -> Array:
+    return jnp.concatenate([jnp.ones(2 * problem.size, problem.dtype), scaling.weights[problem.n_eq :]])
+
+
+def residual(problem: Problem, constraints: Array, gaps: Array) -> Array:
+    return constraints - on_rows(problem, gaps)
+
+
+def violation(problem: Problem, scaling: Scaling, constraints: Array, gaps: Array) -> Array:
+    """The filter's measure of infeasibility."""
+    return jnp.sum(scaling.weights * jnp.abs(residual(problem, constraints, gaps)))
+
+
+def barrier_value(problem: Problem, scaling: Scaling, gaps: Array) -> Array:
+    """The barrier term, before it is multiplied by the barrier parameter."""
+    return jnp.sum(_damping(problem, scaling) * gaps - jnp.log(gaps))
+
+
+def barrier_push(problem: Problem, scaling: Scaling, gaps: Array) -> Array:
+    """Minus the gradient of `barrier_value`."""
+    return jnp.where(is_present(problem), 1 / gaps, 0.0) - _damping(problem, scaling)
+
+
+def _damping(problem: Problem, scaling: Scaling) -> Array:
+    below, above, slacks = split(problem, is_present(problem))
+    one_sided = jnp.concatenate([below & ~above, above & ~below, slacks])
+    return jnp.where(one_sided, _DAMPING * gap_weights(problem, scaling), 0.0)
+
+
+def true_gaps(problem: Problem, x: Array, carried: Array) -> Array:
+    """The gaps of the bounds measured from `x`, wherever rounding lets them be."""
+    *sides, slacks = split(problem, carried)
+    floor = 64 * eps(x) * jnp.abs(x)
+    measured = (x - problem.lower, problem.upper - x)
+    sides = [jnp.where(new > floor, new, old) for new, old in zip(measured, sides, strict=True)]
+    return jnp.where(is_present(problem), jnp.concatenate([*sides, slacks]), 1.0)
+
+
+def report(problem: Problem, at: Linearisation, variables: Variables, evaluations: Any) -> Iterate:
+    lower, upper, _ = split(problem, variables.duals)
+    return problem.report_kkt(at, row_multipliers(problem, variables), (lower, upper), evaluations)
