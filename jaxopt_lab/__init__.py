@@ -6,18 +6,22 @@ from jaxopt_lab.api.stepper import Stepper
 from jaxopt_lab.core.implicit import Implicit
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.status import Status
+from jaxopt_lab.exports.analysis import *  # noqa: F403
+from jaxopt_lab.exports.constrained import *  # noqa: F403
+from jaxopt_lab.exports.qp import *  # noqa: F403
+from jaxopt_lab.exports.search import *  # noqa: F403
+from jaxopt_lab.exports.smooth import *  # noqa: F403
+from jaxopt_lab.exports.sparse import *  # noqa: F403
+from jaxopt_lab.exports.squares import *  # noqa: F403
+from jaxopt_lab.exports.studies import *  # noqa: F403
 from jaxopt_lab.solvers.constrained.interior_point import InteriorPoint
-from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGS
-from jaxopt_lab.solvers.unconstrained.trust_region import TrustRegion
 
 __all__ = [
-    "LBFGS",
     "Implicit",
     "InteriorPoint",
     "Solution",
     "Status",
     "Stepper",
-    "TrustRegion",
     "minimize",
     "parts",
 ]

@@ -27,11 +27,15 @@ def for_minimize(problem: Problem) -> Solver:
 def settle(
     problem: Problem, solver: Any, default: Callable[[Problem], Solver]
 ) -> tuple[Problem, Solver]:
-    """The solver to run, checked against the problem, and the problem with that solver's algebra."""
+    """The solver to run, checked against the problem, and the problem with its algebra."""
     solver = default(problem) if solver is None else solver
     if not isinstance(solver, Solver):
         is_class = isinstance(solver, type) and issubclass(solver, Solver)
-        mend = f"Add parentheses: {solver.__name__}()." if is_class else "Leave it out to let us choose."
+        mend = (
+            f"Add parentheses: {solver.__name__}()."
+            if is_class
+            else "Leave it out for the default."
+        )
         raise TypeError(f"solver must be a value such as jl.LBFGS(), not {solver!r}. {mend}")
     _check_structure(problem, solver)
     solver.check(problem)

@@ -70,7 +70,11 @@ def prepare(
     if warm_start is not None:
         task.check_warm_start(warm_start)
     max_steps = solver.default_max_steps(problem) if max_steps is None else max_steps
-    return Task(problem, task.x0, task.shapes, task.source), solver, inputs.read_max_steps(max_steps)
+    return (
+        Task(problem, task.x0, task.shapes, task.source),
+        solver,
+        inputs.read_max_steps(max_steps),
+    )
 
 
 def _history_length(problem: Problem, max_steps: Any) -> int:
@@ -133,7 +137,8 @@ class _Job(Job):
 
         solution = self.shapes.solution(found._replace(history=None))
         stop = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(call, stop, solution, live, vmap_method="sequential")
+        on_host = functools.partial(jax.pure_callback, call, stop, vmap_method="sequential")
+        return jax.jit(on_host)(solution, live)
 
 
 def _to_numpy(leaf: Any) -> Any:

@@ -87,7 +87,7 @@ class Task:
         x = flat(shapes.x, previous.x)
         multipliers = Multipliers(*map(flat, (shapes.eq, shapes.ineq, shapes.x, shapes.x), old))
         # What a failed solve leaves behind must not spoil every later solve of a controller.
-        usable = implicit.has_answer(previous) & all_finite(x, *multipliers)
+        usable = implicit.has_answer(previous.status) & all_finite(x, *multipliers)
         multipliers = jax.tree.map(lambda v: jnp.where(usable, v, 0.0), multipliers)
         return Start(jnp.where(usable, x, cold.x), multipliers, cold.key)
 
@@ -112,7 +112,7 @@ class Task:
     def solution(self, found: Outcome) -> Solution:
         if self.source is None:
             return self.shapes.solution(found)
-        ok = implicit.has_answer(found)
+        ok = implicit.has_answer(found.status)
         aux = implicit.gate(self.source, ok).aux(found.x)
         return self.shapes.solution(found, implicit.gate(aux, ok))
 
@@ -160,7 +160,9 @@ def _trace_all(
 ) -> dict[str, Traced]:
     def one(result: inputs.Result, fun: Any) -> Traced:
         inputs.require_callable(fun, result.name)
-        return inputs.explain_untraceable(result.name, lambda: trace(fun, layout, args, result, axes))
+        return inputs.explain_untraceable(
+            result.name, lambda: trace(fun, layout, args, result, axes)
+        )
 
     traced = {result.name: one(result, fun) for result, fun in functions.items()}
     # Under shard_map the answer varies wherever a function's value does, and so must x.

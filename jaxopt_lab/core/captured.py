@@ -46,7 +46,7 @@ def snapshot(function: Any) -> Hashable | None:
 
 def _mark(value: Any) -> Hashable:
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        return value.shape, value.dtype, zlib.crc32(np.ascontiguousarray(value).view(np.uint8))
+        return value.shape, value.dtype, zlib.crc32(value.tobytes())
     if isinstance(value, list | tuple | dict | set):
         return type(value), len(value)
     if isinstance(value, types.MethodType):

@@ -117,7 +117,7 @@ def advance(
 def review_stall(problem: Problem, solver: Solver, run: Run) -> Run:
     """Turn a stall into a success if rounding is all that stands in the way."""
     at_floor = loops.when(
-        run.status == Status.STALLED,
+        (run.status == Status.STALLED) & run.state.iterate.settled,
         lambda: jnp.asarray(solver.at_rounding_floor(problem, run.state, run.scale)),
         jnp.asarray(False),
     )

@@ -53,13 +53,14 @@ class Implicit(Derivative):
 
     def solve(self, job: Job) -> Outcome:
         found = job.run()
-        point = _attach(job.problem, Point(found.x, found.fun, found.multipliers), has_answer(found))
+        point = _attach(
+            job.problem, Point(found.x, found.fun, found.multipliers), has_answer(found.status)
+        )
         return found._replace(x=point.x, fun=point.fun, multipliers=point.multipliers)
 
 
-def has_answer(found: Outcome) -> Array:
+def has_answer(status: Array) -> Array:
     """Whether the solve ended at, or on the way to, a point that has a derivative."""
-    status = found.status
     failed = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
     return ~(failed | (status == Status.NON_FINITE))
 
@@ -159,7 +160,7 @@ class _Change:
 
         def of_live(live: dict[int, Array]) -> Any:
             leaves = (live.get(i, leaf) for i, leaf in enumerate(self._leaves))
-            return fun(self._structure.unflatten(leaves))
+            return fun(jax.tree.unflatten(self._structure, leaves))
 
         primals = {i: self._leaves[i] for i in self._tangents}
         return jax.jvp(of_live, (primals,), (self._tangents,))[1]
@@ -198,14 +199,18 @@ def _tangent(change: _Change, point: Point) -> Point:
     return Point(carried + dx, d_fun, d_multipliers)
 
 
-def solve_linear(problem: Problem, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
+def solve_linear(
+    problem: Problem, system: Saddle, top: Array, bottom: Array
+) -> tuple[Array, Array]:
     """Solve a saddle system so that the result differentiates and transposes."""
+    halves = lambda v: (v[: top.size], v[top.size :])
 
-    def solve(_: Any, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
-        dx, y = factor.solve(system, *rhs)
-        return jnp.where(system.free, dx, rhs[0]), y
+    def solve(_: Any, rhs: Array) -> Array:
+        dx, y = factor.solve(system, *halves(rhs))
+        return jnp.concatenate([jnp.where(system.free, dx, halves(rhs)[0]), y])
 
     constant = lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
     factor = problem.algebra.factor(jax.tree.map(constant, system))
-    rhs = loops.vary((top, bottom), loops.varying_axes(system.free))
-    return lax.custom_linear_solve(lambda v: system.mv(*v), rhs, solve, symmetric=True)
+    rhs = loops.vary(jnp.concatenate([top, bottom]), loops.varying_axes(system.free))
+    multiply = lambda v: jnp.concatenate(system.mv(*halves(v)))
+    return halves(lax.custom_linear_solve(multiply, rhs, solve, symmetric=True))

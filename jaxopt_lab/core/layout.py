@@ -81,7 +81,7 @@ class Layout:
 
     @classmethod
     def of(cls, tree: Any, dtype: Any = None) -> "Layout":
-        """Describe `tree`. Integers become floats; `dtype` overrides the precision of all leaves."""
+        """Describe `tree`. Integers become floats; `dtype` overrides the precision of leaves."""
         leaves, treedef = jax.tree.flatten(tree)
         numeric = [leaf for leaf in leaves if is_numeric(leaf)]
         widest = np.dtype(jnp.finfo(jnp.result_type(float, *numeric)).dtype)

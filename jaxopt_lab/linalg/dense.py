@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import Array, lax
@@ -12,6 +13,11 @@ from jaxopt_lab.linalg.vectors import all_finite, matvec, vecmat
 # The sizes up to which the loops in `small` beat a library call.
 SMALL = 16
 _SMALL_EIGH = 6
+
+# Each library call needs a jit of its own. Written straight into a large loop body it can lose
+# its calling convention on the way to XLA: "No registered implementation for untyped custom call".
+_library_cholesky = jax.jit(lambda a: lax.linalg.cholesky(a, symmetrize_input=False))
+_library_lu = jax.jit(lax.linalg.lu)
 
 
 class Cholesky(NamedTuple):
@@ -35,22 +41,21 @@ class LU(NamedTuple):
     def solve(self, b: Array) -> Array:
         if self.permutation is None:
             return matvec(self.factor, b)
-        half = jsl.solve_triangular(self.factor, b[self.permutation], lower=True, unit_diagonal=True)
+        half = jsl.solve_triangular(
+            self.factor, b[self.permutation], lower=True, unit_diagonal=True
+        )
         return jsl.solve_triangular(self.factor, half)
 
 
 def cholesky(a: Array) -> Cholesky:
-    if a.shape[0] <= SMALL:
-        factor = small.inverse_cholesky(a)
-    else:
-        factor = lax.linalg.cholesky(a, symmetrize_input=False)
+    factor = small.inverse_cholesky(a) if a.shape[0] <= SMALL else _library_cholesky(a)
     return Cholesky(factor, all_finite(factor))
 
 
 def lu(a: Array) -> LU:
     if a.shape[0] <= SMALL:
         return LU(small.inverse(a), None)
-    factor, _, permutation = lax.linalg.lu(a)
+    factor, _, permutation = _library_lu(a)
     return LU(factor, permutation)
 
 

@@ -19,7 +19,10 @@ def eps(like: Any) -> float:
 
 
 def tiny(like: Any) -> float:
-    """The smallest normal number of an array's dtype: a safe floor for a denominator."""
+    """The smallest normal number of an array's dtype, as a floor for a denominator.
+
+    XLA turns `a / b / c` into `a / (b * c)`, so never divide by it twice.
+    """
     return float(jnp.finfo(like.dtype).tiny)
 
 
@@ -29,7 +32,8 @@ def dot(a: Array, b: Array) -> Array:
 
 def norm(v: Array) -> Array:
     """The Euclidean norm, safe from overflow and underflow of the squares."""
-    size = jnp.maximum(max_abs(v), tiny(v))
+    size = max_abs(v)
+    size = jnp.where(size > 0, size, 1.0)
     return size * jnp.sqrt(jnp.sum(jnp.square(v / size)))
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.linalg import loops
-from jaxopt_lab.linalg.vectors import eps, max_abs, norm, tiny
+from jaxopt_lab.linalg.vectors import eps, max_abs, norm
 
 
 def minimise_in_ball(values: Array, gradient: Array, radius: Array) -> Array:
@@ -15,13 +15,14 @@ def minimise_in_ball(values: Array, gradient: Array, radius: Array) -> Array:
     """
     least = jnp.min(values)
     raised = values - jnp.minimum(least, 0.0)
-    step_for = lambda extra: -gradient / jnp.maximum(raised + extra, tiny(values))
+    over = lambda v, extra: jnp.where(raised + extra > 0, v / (raised + extra), 0.0)
+    step_for = lambda extra: over(-gradient, extra)
 
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         extra, count = carry
         step = step_for(extra)
         length = norm(step)
-        bend = jnp.sum((step / length) ** 2 / jnp.maximum(raised + extra, tiny(values)))
+        bend = jnp.sum(over((step / length) ** 2, extra))
         return extra + (length / radius - 1) / bend, count + 1
 
     too_long = lambda carry: (norm(step_for(carry[0])) > radius * (1 + 1e-6)) & (carry[1] < 30)

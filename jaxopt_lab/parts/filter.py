@@ -27,5 +27,6 @@ class Filter(NamedTuple):
         dominated = (self.violations >= violation) & (self.objectives >= objective)
         place = jnp.arange(_CAPACITY) == jnp.argmax(jnp.where(dominated, jnp.inf, self.violations))
         return Filter(
-            jnp.where(place, violation, self.violations), jnp.where(place, objective, self.objectives)
+            jnp.where(place, violation, self.violations),
+            jnp.where(place, objective, self.objectives),
         )

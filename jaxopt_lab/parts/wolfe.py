@@ -70,7 +70,9 @@ def strong_wolfe(
 
     no = jnp.asarray(False)
     beyond = origin._replace(length=jnp.full_like(fun, jnp.inf))
-    start = _Search(Found(x, fun, gradient, jnp.zeros((), jnp.int32), no), length, origin, beyond, no)
+    start = _Search(
+        Found(x, fun, gradient, jnp.zeros((), jnp.int32), no), length, origin, beyond, no
+    )
     going = lambda s: ~s.done & (s.found.evaluations < _MOST_TRIALS) & (origin.slope < 0)
     return loops.while_loop(going, try_next, start).found
 

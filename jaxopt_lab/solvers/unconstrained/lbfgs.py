@@ -22,7 +22,7 @@ class State(NamedTuple):
     changes: Array
     inverse_curvatures: Array
     scale: Array
-    count: Array
+    stored: Array
 
 
 @dataclass(frozen=True)
@@ -51,24 +51,30 @@ class LBFGS(Solver):
         old = state.iterate
         direction = -self._inverse_times(state, old.gradient)
         one = jnp.ones_like(old.fun)
-        found = strong_wolfe(problem.value_and_gradient, old.x, old.fun, old.gradient, direction, one)
+        found = strong_wolfe(
+            problem.value_and_gradient, old.x, old.fun, old.gradient, direction, one
+        )
         step, change = found.x - old.x, found.gradient - old.gradient
         curvature = dot(step, change)
         usable = curvature > tiny(step)
-        iterate = problem.report(found.x, found.fun, found.gradient, old.evaluations + found.evaluations)
-        place = state.count % self.history
+        iterate = problem.report(
+            found.x, found.fun, found.gradient, old.evaluations + found.evaluations
+        )
+        place = state.stored % self.history
         return State(
-            iterate._replace(status=first_status((~found.ok & (state.count == 0), Status.STALLED))),
+            iterate._replace(
+                status=first_status((~found.ok & (state.stored == 0), Status.STALLED))
+            ),
             state.steps.at[place].set(step),
             state.changes.at[place].set(change),
             state.inverse_curvatures.at[place].set(jnp.where(usable, 1 / curvature, 0.0)),
             jnp.where(usable, curvature / norm(change) / norm(change), state.scale),
-            jnp.where(found.ok, state.count + usable, 0),
+            jnp.where(found.ok, state.stored + usable, 0),
         )
 
     def _inverse_times(self, state: State, v: Array) -> Array:
-        kept = jnp.minimum(state.count, self.history)
-        place = lambda age: (state.count - 1 - age) % self.history
+        kept = jnp.minimum(state.stored, self.history)
+        place = lambda age: (state.stored - 1 - age) % self.history
 
         def backward(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             v, shares = carry
@@ -76,7 +82,9 @@ class LBFGS(Solver):
             share = state.inverse_curvatures[i] * dot(state.steps[i], v)
             return v - share * state.changes[i], shares.at[i].set(share)
 
-        v, shares = loops.fori_loop(0, kept, backward, (v, jnp.zeros_like(state.inverse_curvatures)))
+        v, shares = loops.fori_loop(
+            0, kept, backward, (v, jnp.zeros_like(state.inverse_curvatures))
+        )
 
         def forward(k: Array, v: Array) -> Array:
             i = place(kept - 1 - k)

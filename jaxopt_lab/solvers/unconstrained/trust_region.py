@@ -47,7 +47,9 @@ class TrustRegion(Solver):
         def attempt(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             (last, radius), _, tries = carry
             inside = factor.ok & (norm(newton) <= radius)
-            step = jnp.where(inside, newton, matvec(vectors, minimise_in_ball(values, turned, radius)))
+            step = jnp.where(
+                inside, newton, matvec(vectors, minimise_in_ball(values, turned, radius))
+            )
             x = old.x + step
             fun, gradient = problem.value_and_gradient(x)
             promised = -dot(step, old.gradient + matvec(hessian, step) / 2)

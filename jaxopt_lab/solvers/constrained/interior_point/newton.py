@@ -99,7 +99,9 @@ def slope(problem: Problem, state: State, step: NewtonStep) -> Array:
     return main - dot(step.system.push, moves.gaps)
 
 
-def _assemble(problem: Problem, state: State, hessian: Matrix) -> tuple[Saddle, Array, Array, Array]:
+def _assemble(
+    problem: Problem, state: State, hessian: Matrix
+) -> tuple[Saddle, Array, Array, Array]:
     at, (gaps, duals, _) = state.at, state.variables
     rows = ip.row_multipliers(problem, state.variables)
     push = state.active_barrier * ip.barrier_push(problem, state.scaling, gaps)

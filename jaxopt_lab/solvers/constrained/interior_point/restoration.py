@@ -28,7 +28,9 @@ def enter(problem: Problem, state: State) -> State:
 def with_multipliers(problem: Problem, state: State) -> State:
     """Set the equalities' multipliers to the gradient of the squared violation."""
     gradient = state.scaling.weights * _weighted_residual(problem, state) / state.control.restoring
-    return state._replace(variables=state.variables._replace(eq_multipliers=-gradient[: problem.n_eq]))
+    return state._replace(
+        variables=state.variables._replace(eq_multipliers=-gradient[: problem.n_eq])
+    )
 
 
 def steer(problem: Problem, state: State, promised: Array, stuck: Array) -> tuple[State, Array]:

@@ -41,7 +41,9 @@ def lower_barrier(problem: Problem, state: State, hessian: Matrix) -> State:
     barrier = jnp.minimum(state.barrier, unit)
     for attempt in range(2):
         relative = barrier / unit
-        solved = barrier_error(problem, lowered, barrier) <= _SOLVED * jnp.maximum(relative, 10 * ulp)
+        solved = barrier_error(problem, lowered, barrier) <= _SOLVED * jnp.maximum(
+            relative, 10 * ulp
+        )
         solved |= state.control.exhausted & (attempt == 0)
         factor = jnp.clip(jnp.sqrt(relative), 1e-4, 0.2)
         barrier = jnp.where(solved & (relative > ulp**2), factor * barrier, barrier)

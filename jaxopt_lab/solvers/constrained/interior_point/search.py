@@ -109,7 +109,8 @@ def search(problem: Problem, state: State, step: NewtonStep, forced: Array) -> F
         # A full step that raised the violation is the mark of curved constraints.
         worth_correcting = jnp.where(
             s.correcting,
-            (trial.violation < 0.99 * s.found.trial.violation) & (s.corrections < _MOST_CORRECTIONS),
+            (trial.violation < 0.99 * s.found.trial.violation)
+            & (s.corrections < _MOST_CORRECTIONS),
             (s.halvings == 0) & (trial.violation >= here.violation) & (trial.violation > 0),
         )
         correcting = worth_correcting & finite & ~state.is_restoring

@@ -19,14 +19,15 @@ from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
 from jaxopt_lab.linalg.vectors import all_finite, dot, eps, extent, max_abs, scatter_pattern, tiny
 from jaxopt_lab.parts.lagrangian import ExactHessian, LagrangianHessian
-from jaxopt_lab.solvers.constrained.interior_point import newton, restoration, schedule, search, start
+from jaxopt_lab.solvers.constrained.interior_point import newton, restoration, schedule, search
 from jaxopt_lab.solvers.constrained.interior_point import state as ip
 from jaxopt_lab.solvers.constrained.interior_point.newton import Direction, NewtonStep
 from jaxopt_lab.solvers.constrained.interior_point.search import Found
+from jaxopt_lab.solvers.constrained.interior_point.start import first_state, recentre
 from jaxopt_lab.solvers.constrained.interior_point.state import State, Variables
 
 _MOST_KICKS = 4
-_MOST_POLISHING_STEPS = 12
+_MOST_POLISHING_STEPS = 10
 # After this many very short steps in a row the method is jammed against the bounds.
 _MOST_SHORT_STEPS = 8
 
@@ -49,7 +50,7 @@ class InteriorPoint(Solver):
 
     takes_bounds: ClassVar[bool] = True
     takes_constraints: ClassVar[bool] = True
-    patience: ClassVar[int | None] = 8
+    patience: ClassVar[int | None] = 12
 
     def __post_init__(self) -> None:
         is_model = isinstance(self.hessian, LagrangianHessian)
@@ -64,8 +65,8 @@ class InteriorPoint(Solver):
         is_dense = isinstance(problem.algebra, DenseAlgebra)
         return 8 * (problem.size + problem.n_rows) ** 2 if is_dense else 0
 
-    def init(self, problem: Problem, start_at: Start) -> State:
-        return start.first_state(problem, start_at, self.initial_barrier, self.hessian)
+    def init(self, problem: Problem, start: Start) -> State:
+        return first_state(problem, start, self.initial_barrier, self.hessian)
 
     def step(self, problem: Problem, state: State) -> State:
         rows = ip.row_multipliers(problem, state.variables)
@@ -87,13 +88,17 @@ class InteriorPoint(Solver):
 
         new, moved = self._move(problem, state, step, found)
         new = _note_step(problem, state, new, step, found, moved, kick)
-        new, status = _choose_mode(problem, new, found, moved, promised, may_kick, self.initial_barrier)
+        new, status = _choose_mode(
+            problem, new, found, moved, promised, may_kick, self.initial_barrier
+        )
         near = max_abs(new.iterate.x - state.iterate.x) <= 1e-2 * extent(new.iterate.x)
-        polish = _needs_polish(problem, new)
+        polish = _needs_polish(problem, new) & moved
         iterate = ip.report(problem, new.at, new.variables, new.iterate.evaluations)._replace(
             status=status, settled=near & ~may_kick & ~polish & ~new.is_restoring
         )
-        polishing = new.control.polishing + (polish & (new.barrier <= problem.tol * new.scaling.unit))
+        polishing = new.control.polishing + (
+            polish & (new.barrier <= problem.tol * new.scaling.unit)
+        )
         return new._replace(iterate=iterate).with_control(polishing=polishing)
 
     def _move(
@@ -125,7 +130,9 @@ def _new_variables(problem: Problem, state: State, found: Found) -> Variables:
     duals = old.duals + search.longest_step(old.duals, moves.duals, state) * moves.duals
     # Duals far from barrier / gap would make the Newton matrix forget the barrier.
     central, spread = state.active_barrier / gaps, eps(gaps) ** -0.625
-    duals = jnp.where(ip.is_present(problem), jnp.clip(duals, central / spread, central * spread), 0.0)
+    duals = jnp.where(
+        ip.is_present(problem), jnp.clip(duals, central / spread, central * spread), 0.0
+    )
     share = jnp.where(state.control.fresh, 1.0, found.length)
     # Where the linearised equalities contradict each other, their multipliers mean nothing.
     residual = (state.scaling.weights * state.iterate.constraints)[: problem.n_eq]
@@ -178,7 +185,13 @@ def _off_saddle(problem: Problem, state: State, step: NewtonStep) -> Direction:
 
 
 def _note_step(
-    problem: Problem, old: State, new: State, step: NewtonStep, found: Found, moved: Array, kick: Array
+    problem: Problem,
+    old: State,
+    new: State,
+    step: NewtonStep,
+    found: Found,
+    moved: Array,
+    kick: Array,
 ) -> State:
     """Let the safeguards learn from how the step went."""
     control = old.control
@@ -213,12 +226,14 @@ def _choose_mode(
     control, at = state.control, state.at
     norms = at.jacobian.row_norms()
     rounding = 10 * eps(at.x) * norms * max_abs(at.x)
-    allowed = problem.tol * optimality.row_scales(state.iterate._replace(row_norms=norms)) + rounding
+    allowed = (
+        problem.tol * optimality.row_scales(state.iterate._replace(row_norms=norms)) + rounding
+    )
     infeasible = jnp.any(problem.violations(at.constraints) > allowed)
     hopeless = ~moved & (control.short_steps > _MOST_SHORT_STEPS)
 
     misled = control.warm & (~moved | (found.length < 0.1))
-    cold = start.recentre(problem, state, 1e-2 * initial_barrier * state.scaling.unit)
+    cold = recentre(problem, state, 1e-2 * initial_barrier * state.scaling.unit)
     zero = jnp.zeros_like(state.barrier)
     normal = loops.select(misled, cold.with_control(warm=~misled, least_shift=zero), state)
     # Feasible and yet refused: only the filter's old entries can be in the way.
@@ -246,4 +261,6 @@ def _needs_polish(problem: Problem, state: State) -> Array:
     gaps, duals, _ = state.variables
     weights = ip.gap_weights(problem, state.scaling)
     undecided = jnp.minimum(gaps * weights, duals / (weights * state.scaling.unit))
-    return (max_abs(undecided) > problem.tol**0.75) & (state.control.polishing < _MOST_POLISHING_STEPS)
+    return (max_abs(undecided) > problem.tol**0.75) & (
+        state.control.polishing < _MOST_POLISHING_STEPS
+    )

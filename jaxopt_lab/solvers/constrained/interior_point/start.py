@@ -31,7 +31,9 @@ def first_state(
     barrier = scaling.unit * jnp.where(warm, problem.tol / 10 + eps(x), initial_barrier)
     variables = _cold_variables(problem, at, scaling, margin)
     if given is not None:
-        variables = loops.select(warm, _warm_variables(problem, at, scaling, given, barrier), variables)
+        variables = loops.select(
+            warm, _warm_variables(problem, at, scaling, given, barrier), variables
+        )
     zero, count, no = jnp.zeros_like(barrier), jnp.zeros((), jnp.int32), jnp.asarray(False)
     control = Control(
         shift=zero,
@@ -80,11 +82,15 @@ def _scaling(at: Linearisation, curvature: Array) -> Scaling:
     row_sizes = jnp.maximum(norms * extent(at.x), jnp.abs(at.constraints))
     # Only a row that is small in value and in slope alike is scaled up.
     small = (row_sizes > 0) & (row_sizes < 1 / LARGE_GRADIENT)
-    weights = 1 / jnp.where(small, LARGE_GRADIENT * row_sizes, jnp.maximum(1, norms / LARGE_GRADIENT))
+    weights = 1 / jnp.where(
+        small, LARGE_GRADIENT * row_sizes, jnp.maximum(1, norms / LARGE_GRADIENT)
+    )
     return Scaling(jnp.maximum(least_unit, slope / LARGE_GRADIENT), least_unit, weights)
 
 
-def _cold_variables(problem: Problem, at: Linearisation, scaling: Scaling, margin: Array) -> Variables:
+def _cold_variables(
+    problem: Problem, at: Linearisation, scaling: Scaling, margin: Array
+) -> Variables:
     slacks = jnp.maximum(at.constraints, _PUSH / scaling.weights)[problem.n_eq :]
     gaps = ip.true_gaps(problem, at.x, jnp.concatenate([margin, slacks]))
     duals = jnp.where(ip.is_present(problem), scaling.unit * ip.gap_weights(problem, scaling), 0.0)
@@ -103,7 +109,9 @@ def _warm_variables(
     closed = barrier / duals
     is_slack = jnp.arange(duals.size) >= 2 * problem.size
     pressed = (duals > 0) & (closed < undecided)
-    gaps = jnp.where(pressed & is_slack, closed, jnp.maximum(measured, jnp.minimum(closed, undecided)))
+    gaps = jnp.where(
+        pressed & is_slack, closed, jnp.maximum(measured, jnp.minimum(closed, undecided))
+    )
     gaps = jnp.where(present, gaps, 1.0)
     return Variables(gaps, jnp.where(present, barrier / gaps, 0.0), given.eq)
 
@@ -115,7 +123,9 @@ def recentre(problem: Problem, state: State, barrier: Array) -> State:
     least = jnp.minimum(barrier / duals, jnp.sqrt(barrier / state.scaling.unit) / weights)
     is_slack = jnp.arange(gaps.size) >= 2 * problem.size
     gaps = jnp.where(is_slack, jnp.maximum(gaps, least), gaps)
-    duals = jnp.where(ip.is_present(problem), jnp.maximum(duals, barrier / jnp.maximum(gaps, least)), 0.0)
+    duals = jnp.where(
+        ip.is_present(problem), jnp.maximum(duals, barrier / jnp.maximum(gaps, least)), 0.0
+    )
     return state._replace(
         variables=Variables(gaps, duals, eq_multipliers),
         barrier=barrier,

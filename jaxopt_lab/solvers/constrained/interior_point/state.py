@@ -123,7 +123,9 @@ def on_rows(problem: Problem, values: Array) -> Array:
 
 
 def gap_weights(problem: Problem, scaling: Scaling) -> Array:
-    return jnp.concatenate([jnp.ones(2 * problem.size, problem.dtype), scaling.weights[problem.n_eq :]])
+    return jnp.concatenate(
+        [jnp.ones(2 * problem.size, problem.dtype), scaling.weights[problem.n_eq :]]
+    )
 
 
 def residual(problem: Problem, constraints: Array, gaps: Array) -> Array:

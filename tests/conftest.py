@@ -1,0 +1,41 @@
+"""Settings shared by all tests: float64, several CPU devices, quick seeded property tests."""
+
+import os
+from importlib.metadata import version
+
+import hypothesis
+import pytest
+
+# The tests spend their time compiling; JAX 0.10 has an older code generator that is much quicker.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+
+hypothesis.settings.register_profile(
+    "quick",
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--solver",
+        action="append",
+        help='run the conformance suite on this solver alone, such as "jl.LBFGS(history=3)"',
+    )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    # A process can hold only so many memory mappings, and every compiled kernel takes some.
+    yield
+    jax.clear_caches()
