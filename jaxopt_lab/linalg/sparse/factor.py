@@ -1,0 +1,75 @@
+"""Sparse saddle-point systems, factorised on the host.
+
+No handle passes through the compiled code. Each call sends the system's numbers, and the host
+factorises again unless it still holds the factors of those very numbers. The calls are therefore
+pure, whatever `vmap`, threads or XLA's scheduling do to their order, and nothing needs freeing.
+"""
+
+import functools
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
+
+from jaxopt_lab.linalg import loops
+from jaxopt_lab.linalg.interface import Saddle
+from jaxopt_lab.linalg.sparse import extra
+from jaxopt_lab.linalg.sparse.matrix import SparseMatrix
+
+# The compiled code that calls a host keeps it alive, so its factors go when that code does.
+_hosts: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
+
+
+class SparseFactor(NamedTuple):
+    has_minimum: Array
+
+    def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
+        rhs = jnp.concatenate([jnp.where(system.free, top, 0.0), bottom])
+        solution = _on_host(host_of(system).solve, rhs, *_numbers(system), rhs)
+        return solution[: top.size], solution[top.size :]
+
+
+def factorise(system: Saddle) -> SparseFactor:
+    """Factorise a system whose Hessian and Jacobian are each a `SparseMatrix`."""
+    verdict = _on_host(host_of(system).has_minimum, system.shift[:1], *_numbers(system))
+    return SparseFactor(verdict[0] > 0)
+
+
+def host_of(system: Saddle) -> Any:
+    """The `SaddleHost` for the system's patterns, which are analysed only once."""
+    extra.require("Factorising a sparse system")
+    from jaxopt_lab.linalg.sparse.host import SaddleHost
+
+    assert isinstance(system.hessian, SparseMatrix) and isinstance(system.jacobian, SparseMatrix)
+    key = system.hessian.pattern, system.jacobian.pattern
+    return _hosts.get(key) or _hosts.setdefault(key, SaddleHost(*key))
+
+
+def _numbers(system: Saddle) -> tuple[Array, ...]:
+    hessian, jacobian = jax.tree.leaves((system.hessian, system.jacobian))
+    return hessian, jacobian, system.shift, system.softness, system.free
+
+
+def _on_host(function: Callable[..., Any], like: Array, *arrays: Array) -> Array:
+    """`function` of NumPy arrays, whose result has the shape and the dtype of `like`."""
+    result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+
+    def in_place(_: Any, out: Any, *buffers: Any) -> None:
+        np.asarray(out)[...] = function(*map(np.asarray, buffers))
+
+    def by_copy(*values: Any) -> np.ndarray:
+        return np.asarray(function(*map(np.asarray, values)), result.dtype)
+
+    # On a CPU the host reads XLA's own buffers. `pure_callback` would copy them on XLA's thread
+    # pool, which can deadlock when concurrent solves already occupy all of its threads.
+    choose = functools.partial(
+        lax.platform_dependent,
+        cpu=buffer_callback(in_place, result, vmap_method="sequential"),
+        default=functools.partial(jax.pure_callback, by_copy, result, vmap_method="sequential"),
+    )
+    return loops.vary(jax.jit(choose)(*lax.stop_gradient(arrays)), loops.varying_axes(arrays))

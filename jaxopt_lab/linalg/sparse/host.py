@@ -1,0 +1,243 @@
+"""The host's side of a sparse saddle-point system: assembly, scaling, LDLᵀ and refinement.
+
+QDLDL does not pivot, so one ordering serves every step and a factorisation is very quick. It is
+stable only if the matrix is pushed towards quasi-definite (Gill, Saunders and Shinnerl, 1996),
+and refinement against the true matrix takes that push back out. Where the factors grow or the
+refinement stalls, FERAL factorises the matrix again with pivoting.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import feral
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from jaxopt_lab.linalg.sparse.pattern import Pattern
+
+_EPS = float(np.finfo(float).eps)
+_EQUILIBRATION_PASSES = 3
+# Dividing by the push in one block leaves an error of eps / push in the other, which must stay
+# well below the push itself.
+_PUSH = 4 * _EPS**0.5
+# Factors larger than this have too few correct digits for their signs to be believed.
+_MOST_GROWTH = 100 / _PUSH
+_MOST_REFINEMENTS = 12
+
+
+class SaddleHost:
+    """Solves systems with one pair of patterns. Each concurrent call gets its own workspace."""
+
+    def __init__(self, hessian: Pattern, jacobian: Pattern) -> None:
+        self._patterns = hessian, jacobian
+        self._idle: list[_Workspace] = []
+        self._lock = threading.Lock()
+
+    @functools.cached_property
+    def layout(self) -> "_Layout":
+        return _Layout(*self._patterns)
+
+    def has_minimum(self, *numbers: np.ndarray) -> bool:
+        with self._holding(numbers) as workspace:
+            return workspace.has_minimum()
+
+    def solve(self, *arrays: np.ndarray) -> np.ndarray:
+        *numbers, rhs = arrays
+        with self._holding(tuple(numbers)) as workspace:
+            return workspace.solve(rhs)
+
+    @contextlib.contextmanager
+    def _holding(self, numbers: tuple[np.ndarray, ...]) -> Iterator["_Workspace"]:
+        with self._lock:
+            ready = next((w for w in self._idle if w.holds(numbers)), None)
+            workspace = ready or (self._idle[0] if self._idle else None)
+            if workspace is not None:
+                self._idle.remove(workspace)
+        workspace = workspace or _Workspace(self.layout)
+        with np.errstate(all="ignore"):
+            if ready is None:
+                workspace.load(numbers)
+            yield workspace
+        with self._lock:
+            self._idle.append(workspace)
+
+
+class _Layout:
+    """The whole symmetric matrix in compressed rows, and where each entry comes from."""
+
+    def __init__(self, hessian: Pattern, jacobian: Pattern) -> None:
+        self.variables = n = hessian.shape[0]
+        self.size = n + jacobian.shape[0]
+        diagonal = np.arange(self.size)
+        rows = np.r_[hessian.rows, hessian.columns, jacobian.rows + n, jacobian.columns, diagonal]
+        columns = np.r_[
+            hessian.columns, hessian.rows, jacobian.columns, jacobian.rows + n, diagonal
+        ]
+        whole = Pattern(rows, columns, (self.size, self.size))
+        self.rows, self.columns = whole.rows.astype(np.intp), whole.columns.astype(np.intp)
+        self.starts = np.searchsorted(self.rows, np.arange(self.size + 1))
+        self.diagonal = whole.locate(diagonal, diagonal).astype(np.intp)
+        # Indices into the Hessian's data, then the Jacobian's, then one zero.
+        of_hessian, of_jacobian = np.split(np.arange(hessian.size + jacobian.size), [hessian.size])
+        self.source = np.full(whole.size, hessian.size + jacobian.size)
+        sources = np.r_[of_hessian, of_hessian, of_jacobian, of_jacobian]
+        self.source[whole.locate(rows[: sources.size], columns[: sources.size])] = sources
+
+    def assemble(self, numbers: tuple[np.ndarray, ...]) -> np.ndarray:
+        hessian, jacobian, shift, softness, free = numbers
+        values = np.concatenate([hessian, jacobian, [0.0]], dtype=float)[self.source]
+        values[self.diagonal] += np.concatenate([shift, -softness])
+        if not free.all():
+            held = np.concatenate([~free, np.zeros(softness.size, bool)])
+            values[held[self.rows] | held[self.columns]] = 0.0
+            values[self.diagonal[held]] = 1.0
+        return values
+
+    def equilibrate(self, values: np.ndarray) -> np.ndarray:
+        """Ruiz's symmetric scaling, which brings the largest entry of each row towards one."""
+        sizes, scale = np.abs(values), np.ones(self.size)
+        for _ in range(_EQUILIBRATION_PASSES):
+            largest = np.zeros(self.size)
+            np.maximum.at(largest, self.rows, sizes * scale[self.columns])
+            largest *= scale
+            scale /= np.sqrt(np.where(largest > 0, largest, 1.0))
+        return scale
+
+
+class _Triangle:
+    """One triangle of the matrix in compressed columns, which are the other's compressed rows."""
+
+    def __init__(self, layout: _Layout, kept: np.ndarray) -> None:
+        self._entries = np.flatnonzero(kept)
+        self._diagonal = np.searchsorted(self._entries, layout.diagonal)
+        self.indices = layout.columns[self._entries]
+        self.starts = np.searchsorted(self._entries, layout.starts)
+
+    def values(self, whole: np.ndarray, added: np.ndarray) -> np.ndarray:
+        values = whole[self._entries]
+        values[self._diagonal] += added
+        return values
+
+
+class _Unpivoted:
+    def __init__(self, layout: _Layout) -> None:
+        self._triangle = upper = _Triangle(layout, layout.columns <= layout.rows)
+        self._push = np.where(np.arange(layout.size) < layout.variables, _PUSH, -_PUSH)
+        # The ordering depends on the pattern alone, so harmless numbers will do.
+        values = upper.values(np.zeros(layout.rows.size), self._push)
+        self._matrix = sp.csc_matrix((values, upper.indices, upper.starts), (layout.size,) * 2)
+        self._solver = qdldl.Solver(self._matrix, upper=True)
+        self.solve = self._solver.solve
+
+    def factor(self, whole: np.ndarray) -> int | None:
+        """The number of positive eigenvalues, or None if the factors cannot be trusted."""
+        self._matrix.data = self._triangle.values(whole, self._push)
+        self._solver.update(self._matrix, upper=True)
+        lower, pivots, _ = self._solver.factors()
+        # A zero pivot ends the factorisation without a word, and leaves old numbers after it.
+        if not np.all(np.abs(pivots) > 0):
+            return None
+        lower.data = np.square(lower.data)
+        growth = np.max(lower @ np.abs(pivots))
+        return int(np.count_nonzero(pivots > 0)) if growth <= _MOST_GROWTH else None
+
+
+class _Pivoted:
+    def __init__(self, layout: _Layout) -> None:
+        self._triangle = lower = _Triangle(layout, layout.columns >= layout.rows)
+        self._is_variable = np.arange(layout.size) < layout.variables
+        values = np.zeros(lower.indices.size)
+        self._matrix = feral.CscMatrix(layout.size, lower.starts, lower.indices, values)
+        self._solver = feral.Solver(parallel=False, scaling="none", pivot_threshold=1e-4)
+        self.solve = self._solver.solve
+
+    def factor(self, whole: np.ndarray, lift: float) -> int | None:
+        """The number of positive eigenvalues, or None if the factorisation failed."""
+        added = np.where(self._is_variable, 0.01 * lift, -lift)
+        self._matrix.set_values(self._triangle.values(whole, added))
+        try:
+            status, inertia = self._solver.factor(self._matrix)
+        except feral.FactorError:
+            return None
+        return inertia.n_pos if status == feral.FactorStatus.SUCCESS else None
+
+
+class _Workspace:
+    """The factors of one system. Results never depend on which systems it held before."""
+
+    def __init__(self, layout: _Layout) -> None:
+        self._layout = layout
+        self._numbers: tuple[np.ndarray, ...] = ()
+        self._unpivoted = _Unpivoted(layout)
+        entries = np.zeros(layout.rows.size), layout.columns, layout.starts
+        self._balanced = sp.csr_matrix(entries, (layout.size,) * 2)
+
+    @functools.cached_property
+    def _pivoted(self) -> _Pivoted:
+        return _Pivoted(self._layout)
+
+    def holds(self, numbers: tuple[np.ndarray, ...]) -> bool:
+        pairs = zip(self._numbers, numbers, strict=False)
+        same = (old.dtype == new.dtype and np.array_equal(old, new) for old, new in pairs)
+        return bool(self._numbers) and all(same)
+
+    def load(self, numbers: tuple[np.ndarray, ...]) -> None:
+        layout = self._layout
+        self._numbers = tuple(np.array(array) for array in numbers)
+        self._eps = float(np.finfo(numbers[0].dtype).eps)
+        values = layout.assemble(numbers)
+        self._scale = layout.equilibrate(values)
+        values *= self._scale[layout.rows]
+        values *= self._scale[layout.columns]
+        self._balanced.data = values
+        self._is_finite = bool(np.isfinite(values).all())
+        self._positive = self._unpivoted.factor(values) if self._is_finite else None
+        self._pivoted_positive = functools.cache(
+            # Enough to lift dependent rows clear of rounding, and little enough to refine away.
+            functools.partial(self._factor_pivoted, max(_EPS**0.75, self._eps))
+        )
+
+    def _factor_pivoted(self, lift: float) -> int | None:
+        return self._pivoted.factor(self._balanced.data, lift) if self._is_finite else None
+
+    def has_minimum(self) -> bool:
+        positive = self._pivoted_positive() if self._positive is None else self._positive
+        return positive == self._layout.variables
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        rhs = self._scale * rhs
+        solution, error = np.full(rhs.size, np.nan), np.inf
+        if not np.isfinite(rhs).all():
+            return solution
+        if self._positive is not None:
+            solution, error = self._refine(self._unpivoted.solve, rhs)
+        if error > self._eps**0.625 and self._pivoted_positive() is not None:
+            other, other_error = self._refine(self._pivoted.solve, rhs)
+            solution = solution if error < other_error else other
+        return self._scale * solution
+
+    def _refine(self, solve: Callable[[Any], Any], rhs: np.ndarray) -> tuple[np.ndarray, float]:
+        """A solution and its residual, relative to the right-hand side and to rounding."""
+        solution = solve(rhs)
+        residual = rhs - self._balanced @ solution
+        size = _largest(rhs) + 1e-4 * _largest(solution)
+        error = _largest(residual)
+        for _ in range(_MOST_REFINEMENTS):
+            if not error > self._eps**0.8 * size:
+                break
+            better = solution + solve(residual)
+            residual = rhs - self._balanced @ better
+            last, left = error, _largest(residual)
+            if left < last:
+                solution, error = better, left
+            if not left < last / 2:
+                break
+        return solution, float(np.nan_to_num(error / size, nan=np.inf)) if size else 0.0
+
+
+def _largest(v: np.ndarray) -> float:
+    return float(np.max(np.abs(v)))
