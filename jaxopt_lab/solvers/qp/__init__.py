@@ -1,0 +1,1 @@
+"""Solvers for quadratic and linear programs, passed to `solve_qp` as `solver=`."""

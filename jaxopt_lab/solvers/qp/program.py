@@ -1,0 +1,79 @@
+"""A flat quadratic program, seen as a saddle point of its Lagrangian over a box.
+
+With `w = (x, y)` for the variables and the rows' multipliers, every kind of row is a range for
+its multiplier: an equality leaves it free, an inequality keeps it above zero, and an elastic row
+caps it at the penalty. At a solution the `force` on each entry of `w` is zero, or presses it
+against an end of its range.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lab.linalg.interface import Matrix
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Program:
+    """Minimise `x·hessian·x / 2 + linear·x` subject to rows `jacobian·x + constant` and bounds.
+
+    Attributes:
+        n_eq: The first `n_eq` rows must be zero, and the others must not be negative.
+        lower: None, or a vector in which an infinite entry means no bound. Likewise `upper`.
+        penalty: Makes the rows elastic: each may be missed at this positive price per unit. A
+            scalar or one for each row; an infinite price keeps a row hard.
+    """
+
+    hessian: Matrix
+    linear: Array
+    jacobian: Matrix
+    constant: Array
+    n_eq: int = field(default=0, metadata={"static": True})
+    lower: Array | None = None
+    upper: Array | None = None
+    penalty: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return self.linear.size
+
+    def split(self, w: Array) -> tuple[Array, Array]:
+        """The parts that belong to the variables and to the rows."""
+        return w[..., : self.size], w[..., self.size :]
+
+    def spread(self, for_variables: Any, for_rows: Any) -> Array:
+        """The inverse of `split`, which also takes scalars."""
+        parts = ((for_variables, self.linear), (for_rows, self.constant))
+        return jnp.concatenate([jnp.full(like.shape, v, like.dtype) for v, like in parts])
+
+    def box(self) -> tuple[Array, Array]:
+        """The range of `w`."""
+        price = jnp.inf if self.penalty is None else self.penalty
+        least = jnp.where(jnp.arange(self.constant.size) < self.n_eq, -price, 0.0)
+        return (
+            self.spread(-jnp.inf if self.lower is None else self.lower, least),
+            self.spread(jnp.inf if self.upper is None else self.upper, price),
+        )
+
+    def force(self, w: Array) -> Array:
+        """The gradient of the Lagrangian in `x`, then the values of the rows."""
+        x, y = self.split(w)
+        pull = self.hessian.mv(x) + self.linear - self.jacobian.rmv(y)
+        return jnp.concatenate([pull, self.jacobian.mv(x) + self.constant])
+
+    def entrywise(self, fun: Callable[[Array], Array]) -> "Program":
+        """The program with `fun` applied to the stored entries of its matrices."""
+        apply = lambda leaf: fun(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        hessian, jacobian = jax.tree.map(apply, (self.hessian, self.jacobian))
+        return replace(self, hessian=hessian, jacobian=jacobian)
+
+    def force_terms(self, w: Array) -> Array:
+        """The sum of the magnitudes of the terms in each force, which sets its rounding error."""
+        sizes, (x, y) = self.entrywise(jnp.abs), self.split(jnp.abs(w))
+        pull = sizes.hessian.mv(x) + jnp.abs(self.linear) + sizes.jacobian.rmv(y)
+        return jnp.concatenate([pull, sizes.jacobian.mv(x) + jnp.abs(self.constant)])
