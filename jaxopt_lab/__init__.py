@@ -15,6 +15,7 @@ from jaxopt_lab.exports.sparse import *  # noqa: F403
 from jaxopt_lab.exports.squares import *  # noqa: F403
 from jaxopt_lab.exports.studies import *  # noqa: F403
 from jaxopt_lab.solvers.constrained.interior_point import InteriorPoint
+from jaxopt_lab.studies.batch import batch
 
 __all__ = [
     "Implicit",
@@ -22,6 +23,7 @@ __all__ = [
     "Solution",
     "Status",
     "Stepper",
+    "batch",
     "minimize",
     "parts",
 ]

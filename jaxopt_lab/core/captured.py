@@ -18,7 +18,10 @@ from jaxopt_lab.core.layout import Opaque
 
 # Beyond this many objects, tracing again is cheaper than looking.
 _MOST_OBJECTS = 2000
-_LIBRARIES = sys.stdlib_module_names | {"jax", "jaxlib", "numpy", "scipy"}
+# Their globals are not the user's data.
+_LIBRARIES = sys.stdlib_module_names.union(
+    ["jax", "jaxlib", "jaxopt_lab", "numpy", "scipy", "optax", "chex", "equinox", "diffrax", "flax"]
+)
 
 
 def snapshot(function: Any) -> Hashable | None:
@@ -102,12 +105,19 @@ def _children(value: Any, names: frozenset[str]) -> Iterator[Any]:
                 yield from (item for name, item in vars(space).items() if name in wanted)
     elif isinstance(value, property):
         yield value.fget
-    elif not isinstance(value, jax.Array | np.ndarray):
+    elif not (isinstance(value, jax.Array | np.ndarray) or _keeps_own_records(value)):
         slots = getattr(type(value), "__slots__", ())
         yield from (getattr(value, name, None) for name in slots)
         yield from getattr(value, "__dict__", {}).values()
         if not _is_library(type(value).__module__):
             yield type(value)
+
+
+def _keeps_own_records(value: Any) -> bool:
+    """Our own mutable objects hold caches and journals, which do not change what is computed."""
+    kind = type(value)
+    frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
+    return str(kind.__module__).startswith("jaxopt_lab.") and not frozen
 
 
 def _read_by(function: types.FunctionType, names: frozenset[str]) -> Iterator[Any]:

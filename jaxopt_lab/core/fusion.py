@@ -6,24 +6,26 @@ marked `xla_cpu_small_call` becomes one function instead, loops and all. The mar
 and fails on library calls, so it goes only around stretches of operations known to be safe.
 """
 
+import functools
 import itertools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxopt_lab.core import plain_ops
 from jaxopt_lab.core.jaxprs import equations
+from jaxopt_lab.linalg import loops
 
 T = TypeVar("T")
 
-# On larger arrays the separate kernels are better vectorised, and threaded.
-_SMALL_ARRAY = 16384
 _SHORTEST_STRETCH = 8
+_NEWEST_TESTED_JAX = (0, 12)
 _CONTAINERS = frozenset({"jit", "while", "scan", "cond", "closed_call", "custom_jvp_call"})
 _SAFE = frozenset(
     """
@@ -40,7 +42,7 @@ _SAFE = frozenset(
 
 def fused(fun: Callable[..., T], *args: Any) -> T:
     """`fun(*args)`, for a computation that is not differentiated."""
-    if os.environ.get("JAXOPT_LAB_FUSE") == "0" or jax.default_backend() != "cpu":
+    if not _is_enabled():
         return fun(*args)
     closed, shapes = jax.make_jaxpr(lambda: fun(*args), return_shape=True)()
     jaxpr = closed.jaxpr
@@ -49,6 +51,13 @@ def fused(fun: Callable[..., T], *args: Any) -> T:
     else:
         leaves = _batchable(lambda *consts: jax.core.eval_jaxpr(jaxpr, consts))(*closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def _is_enabled() -> bool:
+    # Under shard_map the new equations would need the mesh's types; XLA's default is fine there.
+    tested = jax.version.__version_info__[:2] <= _NEWEST_TESTED_JAX
+    wanted = os.environ.get("JAXOPT_LAB_FUSE") != "0"
+    return tested and wanted and jax.default_backend() == "cpu" and not loops.tracks_axes()
 
 
 def _batchable(plain: Callable[..., Any]) -> Callable[..., Any]:
@@ -117,12 +126,7 @@ class _Fuser:
             return []
         names = jaxpr.debug_info.with_unknown_names()
         body = Jaxpr([], inputs, outputs, list(map(self._plainly, stretch)), debug_info=names)
-
-        def kernel(*values: Any) -> Any:
-            results = jax.jit(lambda *v: jax.core.eval_jaxpr(body, (), *v))(*values)
-            return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-        return [_call(kernel, inputs, outputs)]
+        return [_call(functools.partial(_marked, body), inputs, outputs)]
 
     def _plainly(self, equation: Any) -> Any:
         """A safe equation, with its products and scatters written out."""
@@ -138,10 +142,28 @@ class _Fuser:
         return _call(substitute, equation.invars, equation.outvars)
 
 
+def _marked(body: Any, *values: Array) -> list[Array]:
+    """Evaluate `body` in a call that XLA compiles as one kernel.
+
+    XLA aborts on a kernel that ignores one of its inputs, and its own simplifications can make
+    one. So empty inputs are made inside, and a result that it cannot drop reads all the others.
+    """
+
+    def kernel(*given: Array) -> tuple[list[Array], Array]:
+        remaining = iter(given)
+        inputs = [next(remaining) if v.size else jnp.zeros_like(v) for v in values]
+        witness = sum(v.ravel()[0].astype(jnp.float32) for v in given)
+        return jax.core.eval_jaxpr(body, (), *inputs), jnp.asarray(witness)
+
+    results = jax.jit(kernel)(*(v for v in values if v.size))
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(results)[0]
+
+
 def _is_small(atom: Any) -> bool:
     aval = atom.aval
     is_number = getattr(getattr(aval, "dtype", None), "kind", "") in ("b", "i", "u", "f")
-    return is_number and aval.size <= _SMALL_ARRAY
+    return is_number and aval.size <= plain_ops.SMALL_ARRAY
 
 
 def _is_long(stretch: list[Any]) -> bool:

@@ -9,9 +9,8 @@ from jax import Array, lax
 
 from jaxopt_lab.linalg import loops
 
-# Beyond this many multiplications the matrix kernel wins despite the cost of calling it.
-_SMALL_PRODUCT = 8192
-_SMALL_SCATTER = 4096
+# From 4096 entries on, XLA hands a reduction to a library, which a kernel cannot call.
+SMALL_ARRAY = 4095
 
 _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,
@@ -32,12 +31,12 @@ def substitute(equation: Any) -> Callable[..., Array] | None:
     if name == "dot_general":
         result = equation.outvars[0].aval
         summed = math.prod(shapes[0][axis] for axis in params["dimension_numbers"][0][0])
-        if result.size * summed <= _SMALL_PRODUCT and result.dtype != bool:
+        if result.size * summed <= SMALL_ARRAY and result.dtype != bool:
             return lambda a, b: _product(a, b, params["dimension_numbers"], result.dtype)
     # `.at[].apply` is a scatter too, with a function of its own.
     if name in _COMBINE and not (name == "scatter" and params["update_jaxpr"] is not None):
         sizes = math.prod(shapes[0]), math.prod(shapes[2])
-        if min(sizes) > 0 and sizes[1] <= _SMALL_SCATTER:
+        if min(sizes) > 0 and sizes[1] <= SMALL_ARRAY:
             return lambda *operands: _scatter(*operands, combine=_COMBINE[name], params=params)
     return None
 

@@ -74,11 +74,12 @@ def _in_shard_map() -> bool:
 
 def _axes_of_results(compute: Callable[[], Any]) -> frozenset[Any]:
     # Without `check_vma`, shard_map tracks no axes and the extra trace would be wasted.
-    if not (_in_shard_map() and _tracks_axes()):
+    if not tracks_axes():
         return frozenset()
     return varying_axes(jax.eval_shape(compute))
 
 
-def _tracks_axes() -> bool:
+def tracks_axes() -> bool:
+    """Whether this is inside a `shard_map` that checks over which axes values vary."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
-    return bool(varying_axes(jax.eval_shape(lambda: lax.pcast(0.0, axes, to="varying"))))
+    return bool(axes and varying_axes(jax.eval_shape(lambda: lax.pcast(0.0, axes, to="varying"))))

@@ -8,7 +8,7 @@ from jax import Array
 
 # Up to this many multiplications a fused multiply-and-sum beats a call to a matrix kernel, and
 # it lets XLA compile the enclosing loop as one kernel.
-_FUSED_PRODUCT = 4096
+_FUSED_PRODUCT = 4095
 # The default for float32 products on a GPU keeps only ten bits.
 _FULL = jax.lax.Precision.HIGHEST
 
