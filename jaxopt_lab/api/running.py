@@ -14,6 +14,7 @@ from jaxopt_lab.api import choice, inputs
 from jaxopt_lab.api.task import Shapes, Task
 from jaxopt_lab.core import driver, progress
 from jaxopt_lab.core.driver import Outcome
+from jaxopt_lab.core.fusion import fused
 from jaxopt_lab.core.implicit import Derivative, Job
 from jaxopt_lab.core.layout import Opaque
 from jaxopt_lab.core.problem import Problem, Start
@@ -110,13 +111,13 @@ class _Job(Job):
     def run(self) -> Outcome:
         plan = self.plan
         watched = plan.progress or plan.callback is not None
-        return driver.solve(
-            lax.stop_gradient(self.problem),
-            plan.solver,
-            self.start,
-            self.max_steps,
+        solve = functools.partial(
+            driver.solve,
             history_length=plan.history_length,
             observer=self._observe if watched else None,
+        )
+        return fused(
+            solve, lax.stop_gradient(self.problem), plan.solver, self.start, self.max_steps
         )
 
     def _observe(self, found: Outcome, live: Array) -> Array:
