@@ -30,7 +30,8 @@ class Program:
 
     def __init__(self, jaxpr: Any, key: Hashable) -> None:
         self._key, self._hash = key, hash(key)
-        count = len(jaxpr.constvars)
+        #: The first operands are closed-over values; the rest are `args`.
+        self.constant_count = count = len(jaxpr.constvars)
         x, *arguments = (_abstract(variable.aval) for variable in jaxpr.invars)
         self._inputs = (x, *(_abstract(variable.aval) for variable in jaxpr.constvars), *arguments)
         # Traced again with the constants as inputs, so that a cached program keeps none alive.

@@ -6,7 +6,7 @@ and minimises the squared violation, and a push along negative curvature leaves 
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -43,10 +43,13 @@ class InteriorPoint(Solver):
         hessian: `parts.ExactHessian()`, or `parts.DampedBFGS()` to use first derivatives only.
         initial_barrier: The first barrier parameter, relative to the size of the objective.
             Lower it if the start is close to the answer.
+        sparse: Whether derivatives and factorisations are sparse: None where that pays, True,
+            False, or a `jl.Sparsity` with the patterns.
     """
 
     hessian: LagrangianHessian = ExactHessian()
     initial_barrier: float = 0.1
+    sparse: Any = None
 
     takes_bounds: ClassVar[bool] = True
     takes_constraints: ClassVar[bool] = True
