@@ -1,1 +1,6 @@
-__all__: list[str] = []
+"""Top-level names for quadratic programs."""
+
+from jaxopt_lab.api.solve_qp import solve_qp
+from jaxopt_lab.solvers import qp
+
+__all__ = ["qp", "solve_qp"]

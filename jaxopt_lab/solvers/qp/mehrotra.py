@@ -21,7 +21,7 @@ from jaxopt_lab.solvers.qp import certificates, newton
 from jaxopt_lab.solvers.qp.program import Program
 from jaxopt_lab.solvers.qp.scaling import Scaling, Units, equilibrate
 
-K = dict(reg=0.6, cold=1.0, warm=0.1, tau=0.01, split=0)
+K = {"reg": 0.6, "cold": 1.0, "warm": 0.1, "tau": 0.01}
 
 
 class Point(NamedTuple):

@@ -1,0 +1,157 @@
+"""A quadratic program as a `Problem` that any solver takes, and the base of the QP solvers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lab.core import optimality
+from jaxopt_lab.core.optimality import Errors, Scale
+from jaxopt_lab.core.problem import Iterate, Linearisation, Multipliers, Problem
+from jaxopt_lab.core.solver import Solver
+from jaxopt_lab.linalg import sparse
+from jaxopt_lab.linalg.dense_algebra import DenseMatrix
+from jaxopt_lab.linalg.interface import Matrix, Saddle, SaddleFactor
+from jaxopt_lab.linalg.vectors import dot, eps, extent, max_abs
+from jaxopt_lab.solvers.qp.program import Program
+
+# A sum of products is good to about this many units in the last place of its terms.
+_ROUNDINGS = 4
+
+
+class Quadratic(NamedTuple):
+    """`x·hessian·x / 2 + linear·x`, for a symmetric `hessian`."""
+
+    hessian: Matrix
+    linear: Array
+
+    def __call__(self, x: Array) -> Array:
+        return dot(x, self.hessian.mv(x) / 2 + self.linear)
+
+
+class Affine(NamedTuple):
+    """`matrix·x + constant`."""
+
+    matrix: Matrix
+    constant: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.matrix.mv(x) + self.constant
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class QuadraticProblem(Problem):
+    """A problem that holds its derivatives, as long as no reformulation replaces its functions."""
+
+    def _sides(self) -> list[Any]:
+        return [side for side in (self.eq, self.ineq) if side is not None]
+
+    @property
+    def is_intact(self) -> bool:
+        affine = all(isinstance(side, Affine) for side in self._sides())
+        return affine and isinstance(self.objective, Quadratic)
+
+    @property
+    def program(self) -> Program:
+        assert isinstance(self.objective, Quadratic)
+        (hessian, linear), sides = self.objective, self._sides()
+        constant = jnp.concatenate([linear[:0], *(side.constant for side in sides)])
+        blocks = [side.matrix for side in sides]
+        jacobian: Matrix
+        if isinstance(hessian, DenseMatrix):
+            jacobian = DenseMatrix(jnp.concatenate([hessian.array[:0], *(b.array for b in blocks)]))
+        else:
+            none = sparse.SparseMatrix.zeros((0, self.size), self.dtype)
+            jacobian = sparse.vstack([none, *blocks])
+        bounds = self.lower_bound, self.upper_bound
+        return Program(hessian, linear, jacobian, constant, self.n_eq, *bounds)
+
+    def jacobian(self, x: Array) -> Matrix:
+        return self.program.jacobian if self.is_intact else super().jacobian(x)
+
+    def hessian(self, x: Array, rows: Array | None = None, weight: Array | float = 1.0) -> Matrix:
+        if not self.is_intact:
+            return super().hessian(x, rows, weight)
+        return jax.tree.map(lambda entries: weight * entries, self.program.hessian)
+
+
+@dataclass(frozen=True)
+class HeldSparseAlgebra:
+    """For a `QuadraticProblem` that holds sparse matrices, and so has no pattern to detect."""
+
+    def jacobian(self, fun: Callable[[Array], Array], x: Array, rows: int) -> Matrix:
+        return self.hessian(fun, x)
+
+    def hessian(self, fun: Callable[[Array], Array], x: Array) -> Matrix:
+        raise ValueError(
+            "This solver cannot take the sparse matrices of solve_qp. Leave solver out, or pass "
+            "dense arrays."
+        )
+
+    def factor(self, system: Saddle) -> SaddleFactor:
+        return sparse.factorise(system)
+
+
+def program_of(problem: Problem) -> Program:
+    assert isinstance(problem, QuadraticProblem)
+    return problem.program
+
+
+def report(problem: Problem, x: Array, multipliers: Multipliers, evaluations: Any) -> Iterate:
+    """The iterate for a point and its multipliers."""
+    program = program_of(problem)
+    bend = program.hessian.mv(x)
+    at = Linearisation(
+        x=x,
+        fun=dot(x, bend / 2 + program.linear),
+        gradient=bend + program.linear,
+        constraints=program.jacobian.mv(x) + program.constant,
+        jacobian=program.jacobian,
+    )
+    bounds = multipliers.lower, multipliers.upper
+    return problem.report_kkt(at, multipliers.rows, bounds, evaluations)
+
+
+@dataclass(frozen=True)
+class QuadraticSolver(Solver):
+    """The base of the methods that need the matrices of `solve_qp`."""
+
+    takes_bounds: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
+    takes_sparse: ClassVar[bool] = False
+    # The multipliers can make progress while `x` stands still, so each method finds its own stalls.
+    patience: ClassVar[int | None] = None
+
+    def check(self, problem: Problem) -> None:
+        name = f"solver=jl.qp.{type(self).__name__}()"
+        if not (isinstance(problem, QuadraticProblem) and problem.is_intact):
+            raise TypeError(
+                f"{name} needs the matrices of a quadratic program. Pass them to jl.solve_qp, or "
+                "use jl.InteriorPoint() or jl.SQP() for functions."
+            )
+        if not (self.takes_sparse or isinstance(problem.program.hessian, DenseMatrix)):
+            raise TypeError(f"{name} needs dense matrices. Pass arrays, or leave solver out.")
+
+    def measure(self, problem: Problem, state: Any, scale: Scale) -> Errors:
+        """The KKT errors beyond rounding, whose size the matrices give exactly."""
+        iterate, program = state.iterate, program_of(problem)
+        terms = program.force_terms(jnp.concatenate([iterate.x, iterate.multipliers.rows]))
+        pull_noise, row_noise = program.split(_ROUNDINGS * eps(terms) * terms)
+        # Iterates that run away have a large rounding error too, which must not excuse them.
+        most = eps(terms) ** 0.33
+        pull_noise = jnp.minimum(pull_noise, most * max_abs(program.linear))
+        row_noise = jnp.minimum(row_noise, most * extent(program.constant))
+        beyond = lambda values, noise: values - jnp.clip(values, -noise, noise)
+        rounded = iterate._replace(
+            stationarity=beyond(iterate.stationarity, pull_noise),
+            constraints=beyond(iterate.constraints, row_noise),
+        )
+        violation = max_abs(problem.violations(iterate.constraints))
+        return optimality.measure(problem, rounded, scale)._replace(violation=violation)
+
+    def at_rounding_floor(self, problem: Problem, state: Any, scale: Scale) -> bool:
+        return False
