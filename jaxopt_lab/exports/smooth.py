@@ -1,4 +1,6 @@
-from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGS
+from jaxopt_lab.solvers.unconstrained.descent import Descent
+from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGS, LBFGSB
+from jaxopt_lab.solvers.unconstrained.presets import BFGS, ConjugateGradient, Newton
 from jaxopt_lab.solvers.unconstrained.trust_region import TrustRegion
 
-__all__ = ["LBFGS", "TrustRegion"]
+__all__ = ["BFGS", "LBFGS", "LBFGSB", "ConjugateGradient", "Descent", "Newton", "TrustRegion"]

@@ -1,5 +1,52 @@
-"""Parts that solvers are assembled from. Pass them to a solver to get a variant of it."""
+"""Parts that solvers are assembled from. Pass them to a solver to get a variant of it.
 
+Their base classes, for writing new ones, are in `jaxopt_lab.extend`.
+"""
+
+from jaxopt_lab.parts.box_step import BoxedLimitedMemory
+from jaxopt_lab.parts.conjugate import (
+    Conjugate,
+    ConjugateDescent,
+    Daniel,
+    FletcherReeves,
+    HagerZhang,
+    HestenesStiefel,
+    MemoryGradient,
+    PolakRibiere,
+)
+from jaxopt_lab.parts.direction import BarzilaiBorwein, SteepestDescent
 from jaxopt_lab.parts.lagrangian import DampedBFGS, ExactHessian
+from jaxopt_lab.parts.limited_memory import LimitedMemory
+from jaxopt_lab.parts.line_search import Backtracking, Goldstein, Nonmonotone, StrongWolfe, Wolfe
+from jaxopt_lab.parts.newton import (
+    FlipEigenvalues,
+    GoldsteinPrice,
+    Marquardt,
+    ModifiedCholesky,
+    NewtonDirection,
+    ShiftDiagonal,
+)
+from jaxopt_lab.parts.quasi_newton import (
+    DFP,
+    SR1,
+    BFGSUpdate,
+    BroydenFamily,
+    BroydenUnsymmetric,
+    Huang,
+    McCormick,
+    Oren,
+    Pearson,
+    QuasiNewton,
+    SR1Hessian,
+    Zoutendijk,
+)
+from jaxopt_lab.parts.trust_steps import (
+    CauchyPoint,
+    Dogleg,
+    ExactStep,
+    Lanczos,
+    Subspace,
+    TruncatedCG,
+)
 
-__all__ = ["DampedBFGS", "ExactHessian"]
+__all__ = ['BoxedLimitedMemory', 'Conjugate', 'ConjugateDescent', 'Daniel', 'FletcherReeves', 'HagerZhang', 'HestenesStiefel', 'MemoryGradient', 'PolakRibiere', 'BarzilaiBorwein', 'SteepestDescent', 'DampedBFGS', 'ExactHessian', 'LimitedMemory', 'Backtracking', 'Goldstein', 'Nonmonotone', 'StrongWolfe', 'Wolfe', 'FlipEigenvalues', 'GoldsteinPrice', 'Marquardt', 'ModifiedCholesky', 'NewtonDirection', 'ShiftDiagonal', 'DFP', 'SR1', 'BFGSUpdate', 'BroydenFamily', 'BroydenUnsymmetric', 'Huang', 'McCormick', 'Oren', 'Pearson', 'QuasiNewton', 'SR1Hessian', 'Zoutendijk', 'CauchyPoint', 'Dogleg', 'ExactStep', 'Lanczos', 'Subspace', 'TruncatedCG']

@@ -1,0 +1,145 @@
+"""The line-search method: choose a direction, search along it, learn from the step.
+
+Nocedal and Wright, Numerical Optimization, 2006, chapter 3.
+"""
+
+import abc
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lab.core.problem import Iterate, Problem, Start
+from jaxopt_lab.core.solver import Solver
+from jaxopt_lab.core.status import Status, first_status
+from jaxopt_lab.linalg import loops
+from jaxopt_lab.linalg.interface import Algebra
+from jaxopt_lab.linalg.vectors import dot, max_abs
+from jaxopt_lab.parts.direction import Direction, Move
+from jaxopt_lab.parts.line_search import Line, LineSearch, StrongWolfe
+from jaxopt_lab.parts.quasi_newton import QuasiNewton
+from jaxopt_lab.parts.settings import require_part
+from jaxopt_lab.solvers.unconstrained.shared import algebra_for, with_curvature
+
+# Once the objective is level to rounding, the gradient falls only now and then.
+_IDLE_STEPS = 30
+
+
+class Record(NamedTuple):
+    """The lowest objective and gradient so far, and the number of steps since either fell."""
+
+    fun: Array
+    gradient: Array
+    age: Array
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    memory: Any
+    recent: Array
+    record: Record
+    failed: Array
+
+
+@dataclass(frozen=True)
+class LineSearchMethod(Solver):
+    """What `Descent` and its presets share. Each has a `line_search` and gives a direction."""
+
+    patience: ClassVar[int | None] = None
+
+    @abc.abstractmethod
+    def parts(self) -> tuple[Direction, LineSearch]:
+        """The direction and the line search."""
+
+    def __post_init__(self) -> None:
+        require_part(self, "line_search", LineSearch, "StrongWolfe")
+        try:
+            self.parts()
+        except ValueError as error:
+            # The direction checks the settings, but the user gave them to this solver.
+            raise ValueError(f"{type(self).__name__}:{str(error).partition(':')[2]}") from None
+
+    @property
+    def derivative_order(self) -> int:
+        return self.parts()[0].derivative_order
+
+    def dense_entries(self, problem: Problem) -> int:
+        return self.parts()[0].dense_entries(problem.size)
+
+    def algebra(self, problem: Problem) -> Algebra:
+        return algebra_for(problem, self.dense_entries(problem))
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return 10_000
+
+    def init(self, problem: Problem, start: Start) -> State:
+        direction, line_search = self.parts()
+        at = problem.report(start.x, *problem.value_and_gradient(start.x), 1)
+        return State(
+            iterate=at._replace(settled=jnp.asarray(direction.derivative_order < 2)),
+            memory=direction.init(problem, at),
+            recent=jnp.full(line_search.window, at.fun),
+            record=Record(at.fun, max_abs(at.stationarity), jnp.zeros((), jnp.int32)),
+            failed=jnp.asarray(False),
+        )
+
+    def step(self, problem: Problem, state: State) -> State:
+        (direction, line_search), old = self.parts(), state.iterate
+        proposal = direction.propose(problem, old, state.memory)
+        # At a saddle the slope is zero, and it is the curvature that promises a decrease.
+        slope = dot(old.gradient, proposal.step) + proposal.bend / 2
+        line = Line(problem, old, proposal.step, slope, jnp.max(state.recent) - old.fun)
+        found = line_search.search(line, jnp.ones_like(old.fun))
+        evaluations = old.evaluations + proposal.evaluations + found.evaluations
+        new = problem.report(found.x, found.fun, found.gradient, evaluations)
+
+        failed = ~(found.length > 0)
+        memory = direction.update(problem, Move(old, new, found.length), state.memory)
+        memory = loops.select(failed, direction.restart(problem, new, memory), memory)
+        record = _note(state.record, new)
+        stalled = (failed & state.failed) | (record.age >= _IDLE_STEPS + 2 * line_search.window)
+        new = new._replace(status=first_status((stalled, Status.STALLED)))
+        if proposal.convex is not None:
+            new = with_curvature(old, new, proposal.convex, proposal.decrease_left)
+        return State(new, memory, jnp.append(state.recent[1:], new.fun), record, failed)
+
+
+@dataclass(frozen=True)
+class Descent(LineSearchMethod):
+    """The line-search method with any direction and any line search from `jl.parts`.
+
+    Example:
+        >>> import jaxopt_lab as jl
+        >>> solver = jl.Descent(jl.parts.BarzilaiBorwein(), jl.parts.Nonmonotone())
+        >>> print(jl.minimize(lambda x: (x - 3) ** 2, 0.0, solver=solver).x.round(3))
+        3.0
+
+    Attributes:
+        direction: Where to search.
+        line_search: How far to go.
+    """
+
+    direction: Direction = QuasiNewton()
+    line_search: LineSearch = StrongWolfe()
+
+    def __post_init__(self) -> None:
+        require_part(self, "direction", Direction, "SteepestDescent")
+        super().__post_init__()
+
+    @property
+    def takes_bounds(self) -> bool:  # type: ignore[override]
+        return self.direction.takes_bounds
+
+    def parts(self) -> tuple[Direction, LineSearch]:
+        return self.direction, self.line_search
+
+
+def _note(record: Record, new: Iterate) -> Record:
+    size = max_abs(new.stationarity)
+    improved = (new.fun < record.fun) | (size < 0.9 * record.gradient)
+    return Record(
+        jnp.minimum(record.fun, new.fun),
+        jnp.where(improved, size, record.gradient),
+        jnp.where(improved, 0, record.age + 1),
+    )
