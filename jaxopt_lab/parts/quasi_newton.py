@@ -17,7 +17,7 @@ from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import DenseMatrix
 from jaxopt_lab.linalg.interface import Matrix
 from jaxopt_lab.linalg.vectors import all_finite, dot, eps, matvec, norm, vecmat
-from jaxopt_lab.parts.direction import Direction, Move, Proposal, first_scale, positive_or
+from jaxopt_lab.parts.direction import Direction, Move, Proposal, first_scale
 from jaxopt_lab.parts.lagrangian import LagrangianHessian
 from jaxopt_lab.parts.settings import is_between, require_part
 
@@ -200,17 +200,12 @@ class QuasiNewton(Direction):
 
     def update(self, problem: Problem, move: Move, memory: _Memory) -> _Memory:
         s, y, h = move.step, move.change, memory.inverse
-        h = h * TUNE(self, move, memory)
         updated = self.formula.apply(h, s, y)
         usable = all_finite(updated) & ((dot(s, y) > 0) | (not self.formula.needs_curvature))
         memory = loops.select(usable, _Memory(updated, memory.updates + 1), memory)
         if not self.formula.loses_rank:
             return memory
         return loops.select(memory.updates >= problem.size, self.init(problem, move.new), memory)
-
-
-def TUNE(self, move, memory):
-    return 1.0
 
 
 @dataclass(frozen=True)

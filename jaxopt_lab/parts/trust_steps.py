@@ -69,7 +69,9 @@ class Dogleg(TrustStep):
 
     def within(self, model: Quadratic, radius: Array) -> Array:
         cauchy, newton = CauchyPoint().within(model, radius), ShiftDiagonal().solve(model)
-        step = jnp.where(norm(newton) <= radius, newton, to_boundary(cauchy, newton - cauchy, radius))
+        step = jnp.where(
+            norm(newton) <= radius, newton, to_boundary(cauchy, newton - cauchy, radius)
+        )
         return jnp.where(model.decrease(step) >= model.decrease(cauchy), step, cauchy)
 
 
@@ -163,7 +165,9 @@ class Lanczos(TrustStep):
         one, square = jnp.ones_like(radius), jnp.zeros((rows.size,) * 2, g.dtype)
         basis, zero = jnp.zeros((rows.size, g.size), g.dtype), jnp.zeros((), jnp.int32)
         going = lambda k: (k.residual > model.accuracy) & (k.count < rows.size)
-        end = loops.while_loop(going, extend, _Krylov(basis, square, _unit(g), 0 * one, one, one, zero))
+        end = loops.while_loop(
+            going, extend, _Krylov(basis, square, _unit(g), 0 * one, one, one, zero)
+        )
         unused = (rows[:, None] == rows) & (rows >= end.count)
         reduced = jnp.where(unused, max_abs(end.reduced), end.reduced)
         return vecmat(_exact(reduced, jnp.where(rows == 0, norm(g), 0.0), radius), end.basis)

@@ -26,4 +26,6 @@ def with_curvature(
     Judging by the last Hessian saves evaluating, and compiling, a second one in each step.
     """
     near = max_abs(new.x - old.x) <= 1e-2 * extent(new.x)
-    return new._replace(settled=convex & near, decrease_left=jnp.where(near, decrease_left, jnp.inf))
+    return new._replace(
+        settled=convex & near, decrease_left=jnp.where(near, decrease_left, jnp.inf)
+    )
