@@ -6,11 +6,13 @@ from importlib.metadata import version
 import hypothesis
 import pytest
 
-# The tests spend their time compiling; JAX 0.10 has an older code generator that is much quicker.
+# The tests spend their time compiling, so ask for quick compiles rather than quick code.
+_flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(_flags)
 
-import jax
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
