@@ -1,7 +1,17 @@
-"""Sparse matrices and saddle-point systems. The `sparse` extra is imported on first use."""
+"""Sparse derivatives and saddle-point systems. The `sparse` extra is imported on first use."""
 
+from jaxopt_lab.linalg.sparse.algebra import SparseAlgebra, Sparsity
 from jaxopt_lab.linalg.sparse.factor import SparseFactor, factorise
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix, is_sparse, vstack
 from jaxopt_lab.linalg.sparse.pattern import Pattern
 
-__all__ = ["Pattern", "SparseFactor", "SparseMatrix", "factorise", "is_sparse", "vstack"]
+__all__ = [
+    "Pattern",
+    "SparseAlgebra",
+    "SparseFactor",
+    "SparseMatrix",
+    "Sparsity",
+    "factorise",
+    "is_sparse",
+    "vstack",
+]

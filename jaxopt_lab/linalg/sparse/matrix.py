@@ -56,21 +56,21 @@ class SparseMatrix:
         return self.pattern.shape
 
     def mv(self, v: Array) -> Array:
-        return _sum_by(self.pattern.rows, self.data * _take(v, self.pattern.columns), self.shape[0])
+        return _sum_by(self.pattern.rows, self.data * take(v, self.pattern.columns), self.shape[0])
 
     def rmv(self, v: Array) -> Array:
-        return _sum_by(self.pattern.columns, self.data * _take(v, self.pattern.rows), self.shape[1])
+        return _sum_by(self.pattern.columns, self.data * take(v, self.pattern.rows), self.shape[1])
 
     def row_norms(self) -> Array:
         norms = jnp.zeros(self.shape[0], self.data.dtype)
         return norms.at[self.pattern.rows].max(jnp.abs(self.data), mode="promise_in_bounds")
 
     def scale_rows(self, factors: Array) -> "SparseMatrix":
-        each = _take(factors, self.pattern.rows)
+        each = take(factors, self.pattern.rows)
         return SparseMatrix(jnp.where(each == 0, 0.0, each * self.data), self.pattern)
 
     def scale_columns(self, factors: Array) -> "SparseMatrix":
-        each = _take(factors, self.pattern.columns)
+        each = take(factors, self.pattern.columns)
         return SparseMatrix(jnp.where(each == 0, 0.0, each * self.data), self.pattern)
 
     def transpose(self) -> "SparseMatrix":
@@ -150,7 +150,7 @@ def _jax_triplets(matrix: Any, name: str) -> tuple[Any, np.ndarray, np.ndarray]:
     return matrix.data[kept], rows[kept], columns[kept]
 
 
-def _take(v: Array, indices: np.ndarray) -> Array:
+def take(v: Array, indices: np.ndarray) -> Array:
     if indices.size == 0:
         return v[:0]
     return jnp.asarray(v).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -37,3 +37,7 @@ class Pattern:
 
     def _keys(self, rows: Any, columns: Any) -> np.ndarray:
         return np.asarray(rows, np.int64) * self.shape[1] + np.asarray(columns, np.int64)
+
+
+class NoUsefulPattern(Exception):
+    """The derivative is dense, or cannot be shown not to be. The message says why."""
