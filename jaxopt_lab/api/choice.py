@@ -1,12 +1,18 @@
 """Which solver takes a problem, and whether the user's choice can."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from typing import Any
 
+from jaxopt_lab.api import patterns
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.solver import Solver
+from jaxopt_lab.linalg import memory
+from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
+from jaxopt_lab.linalg.interface import Algebra
+from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
+from jaxopt_lab.linalg.memory import require_memory
+from jaxopt_lab.linalg.sparse import Sparsity, extra
 from jaxopt_lab.parts.lagrangian import DampedBFGS
 from jaxopt_lab.solvers.constrained.interior_point import InteriorPoint
 from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGS
@@ -14,6 +20,8 @@ from jaxopt_lab.solvers.unconstrained.trust_region import TrustRegion
 
 # Up to here a dense Hessian and its factorisation cost less than the steps that they save.
 _DENSE_UNKNOWNS = 500
+# With no useful pattern, a dense factorisation is still the more dependable choice up to here.
+_MOST_DENSE_UNKNOWNS = 3000
 
 
 def for_minimize(problem: Problem) -> Solver:
@@ -39,43 +47,91 @@ def settle(
         raise TypeError(f"solver must be a value such as jl.LBFGS(), not {solver!r}. {mend}")
     _check_structure(problem, solver)
     solver.check(problem)
+    if isinstance(problem.algebra, DenseAlgebra):
+        problem = dataclasses.replace(problem, algebra=_algebra(problem, solver))
     problem = dataclasses.replace(problem, algebra=solver.algebra(problem))
-    require_memory(
-        solver.dense_entries(problem) * problem.dtype.itemsize,
-        f"solver={type(solver).__name__}() with {problem.size} variables and {problem.n_rows} "
-        "constraints",
-        "Use a method that forms no dense matrix, such as jl.LBFGS().",
-    )
+    needed = _dense_bytes(problem, solver)
+    if not memory.fits(needed):
+        sizes = f"{problem.size:,} variables and {problem.n_rows:,} constraints"
+        what = f"solver={type(solver).__name__}() with {sizes}"
+        require_memory(needed, what, _leaner_methods(problem, solver))
     return problem, solver
+
+
+def _algebra(problem: Problem, solver: Solver) -> Algebra:
+    """Sparse where the method can be and that pays; no matrix where a dense one is not worth it."""
+    found = _sparse_algebra(problem, solver)
+    if not isinstance(found, str):
+        return found
+    is_large = problem.size + problem.n_rows > _MOST_DENSE_UNKNOWNS
+    if _works_on_residual(solver) and solver.sparse is None:  # type: ignore[attr-defined]
+        by_products = is_large or not memory.fits(_dense_bytes(problem, solver))
+    else:
+        # A method that holds no matrix must not need one for the derivative of its answer.
+        by_products = is_large and solver.dense_entries(problem) == 0
+    return MatrixFreeAlgebra() if by_products else problem.algebra
+
+
+def _sparse_algebra(problem: Problem, solver: Solver) -> Algebra | str:
+    """What the solver's `sparse` setting calls for, or else why the method is not sparse."""
+    name, setting = type(solver).__name__, getattr(solver, "sparse", False)
+    if not (setting is None or isinstance(setting, bool | Sparsity)):
+        raise ValueError(
+            f"{name}: sparse must be None, True, False or jl.Sparsity(jacobian=..., hessian=...), "
+            f"not {setting!r}."
+        )
+    of_residual = _works_on_residual(solver)
+    is_able = of_residual or solver.derivative_order == 2
+    if not setting:
+        if setting is False or not is_able or problem.size + problem.n_rows <= _DENSE_UNKNOWNS:
+            return ""
+        if not extra.is_installed():
+            return f"Sparse derivatives need the `sparse` extra: {extra.INSTALL}."
+        found = patterns.sparse_algebra(problem, patterns.Request(of_residual))
+        return f"No useful sparsity was found: {found}." if isinstance(found, str) else found
+    if not is_able:
+        raise ValueError(f"{name}: a quasi-Newton Hessian is dense. Leave hessian or sparse out.")
+    extra.require(f"{name}(sparse=...)")
+    given = setting if isinstance(setting, Sparsity) else Sparsity()
+    found = patterns.sparse_algebra(problem, patterns.Request(of_residual, True, given))
+    if isinstance(found, str):
+        raise ValueError(
+            f"{name}: sparse={setting}, but no useful sparsity was found: {found}. Pass the "
+            "patterns as sparse=jl.Sparsity(jacobian=..., hessian=...), or leave sparse out."
+        )
+    return found
+
+
+def _works_on_residual(solver: Solver) -> bool:
+    return hasattr(solver, "sparse") and not solver.takes_constraints
+
+
+def _dense_bytes(problem: Problem, solver: Solver) -> int:
+    return solver.dense_entries(problem) * problem.dtype.itemsize
+
+
+def _leaner_methods(problem: Problem, solver: Solver) -> str:
+    lean = "AugmentedLagrangian" if problem.n_rows else "LBFGSB" if problem.has_bounds else "LBFGS"
+    reason = _sparse_algebra(problem, solver)
+    mend = f"Leave solver out, or use a method that forms no matrix, such as jl.{lean}(). {reason}"
+    return mend.rstrip()
 
 
 def _check_structure(problem: Problem, solver: Solver) -> None:
     name = type(solver).__name__
     if problem.n_rows and not solver.takes_constraints:
         raise ValueError(
-            f"solver={name}() cannot take eq or ineq. Use jl.InteriorPoint(), or leave solver out."
+            f"solver={name}() cannot take eq or ineq. Use jl.InteriorPoint(), jl.SQP() or "
+            "jl.AugmentedLagrangian(), or leave solver out."
         )
     if problem.has_bounds and not solver.takes_bounds:
         raise ValueError(
-            f"solver={name}() cannot take lower or upper. Use jl.InteriorPoint(), or leave solver "
-            "out."
+            f"solver={name}() cannot take lower or upper. Use jl.LBFGSB(), jl.InteriorPoint() or "
+            "jl.SQP(), or leave solver out."
         )
     order = problem.derivative_order(solver.derivative_order)
     if order < solver.derivative_order:
         raise ValueError(
             f"solver={name}() needs {('first', 'second')[order]} derivatives, which JAX cannot "
             "take of these functions. Leave solver out to get a method that does without them."
-        )
-
-
-def require_memory(needed: int, what: str, mend: str) -> None:
-    """Raise now, rather than be killed later, if `needed` bytes exceed half of the memory."""
-    try:
-        present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        present = 16 * 2**30
-    if needed > present / 2:
-        raise ValueError(
-            f"{what} would need about {needed / 2**30:,.0f} GiB of memory, and this machine has "
-            f"{present / 2**30:.0f} GiB. {mend}"
         )

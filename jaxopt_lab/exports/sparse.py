@@ -1,1 +1,5 @@
-__all__: list[str] = []
+"""Top-level names for large sparse problems."""
+
+from jaxopt_lab.linalg.sparse import Sparsity
+
+__all__ = ["Sparsity"]

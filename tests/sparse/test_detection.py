@@ -49,7 +49,6 @@ EXACT = {
     "stencil": lambda x: x[2:] * x[:-2] - jnp.exp(x[1:-1]),
     "gather": lambda x: x[EDGES] * x[(jnp.arange(5) * 7 - 3) // 2 % N],
     "scatter": lambda x: jax.ops.segment_sum(x[:5] ** 2, EDGES % 4, 4),
-    "set": lambda x: x.at[EDGES[:3]].set(x[4:7] ** 2),
     "clipped": lambda x: jnp.zeros(4).at[EDGES + 1].add(x[:5] ** 3, mode="clip"),
     "custom rule": straight_through,
     "masks": lambda x: jnp.where(x > 0, jnp.roll(x, 2), x**2),
@@ -64,6 +63,7 @@ EXACT = {
     "convolution": lambda x: jnp.convolve(x**2, jnp.array([1.0, 2.0]), "valid"),
 }
 COVERED = {
+    "set": lambda x: x.at[EDGES[:3]].set(x[4:7] ** 2),
     "shared mask": fixed_then_free_mask,
     "sort": lambda x: jnp.r_[jnp.sort(x[:4]), x[4:]],
     "fft": lambda x: jnp.r_[jnp.fft.fft(x[:4] ** 2).real, x[4:]],

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_lab.linalg import loops
-from jaxopt_lab.linalg.interface import Saddle
-from jaxopt_lab.linalg.sparse.factor import SparseFactor, factorise
+from jaxopt_lab.linalg.interface import Matrix, Saddle, SaddleFactor
+from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
+from jaxopt_lab.linalg.sparse.factor import factorise
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix, is_sparse, take
 from jaxopt_lab.linalg.sparse.pattern import Pattern
 from jaxopt_lab.linalg.vectors import eps, max_abs, scatter_pattern
@@ -73,6 +74,7 @@ class Colouring:
     def evaluate(self, fun: Callable[[Array], Array], x: Array, verify: bool) -> SparseMatrix:
         """The Jacobian of `fun`. If `verify`, it is NaN unless it agrees with one more product."""
         value, forward = jax.linearize(fun, x)
+        assert (value.size, x.size) == self.pattern.shape, "The pattern is another function's."
         results = [x[:0]]
         if self.forward.max(initial=-1) >= 0:
             results.append(_passes(forward, self.forward, x))
@@ -94,27 +96,29 @@ class SparseAlgebra:
     """The algebra of one problem, whose patterns have been coloured.
 
     Attributes:
-        jacobians: Of the constraints and of the residual, told apart by their number of rows.
-        lagrangian: Of the Hessian, or None if the method needs none.
+        rows: Of the Jacobian of the constraints or, for a least-squares method, of the residual.
+        curvature: Of the Hessian of the Lagrangian. A least-squares method needs it only for the
+            derivative of its answer, and does that by products if this is None.
         verify: Whether a pattern is the user's word, and so must be checked.
     """
 
-    jacobians: tuple[Colouring, ...]
-    lagrangian: Colouring | None
+    rows: Colouring
+    curvature: Colouring | None
     verify: bool = False
 
     def jacobian(self, fun: Callable[[Array], Array], x: Array, rows: int) -> SparseMatrix:
         if rows == 0:
             return SparseMatrix.zeros((0, x.size), x.dtype)
-        (colouring,) = (each for each in self.jacobians if each.pattern.shape[0] == rows)
-        return colouring.evaluate(fun, x, self.verify)
+        return self.rows.evaluate(fun, x, self.verify)
 
-    def hessian(self, fun: Callable[[Array], Array], x: Array) -> SparseMatrix:
-        assert self.lagrangian is not None, "The algebra was made without a Hessian."
-        return self.lagrangian.evaluate(jax.grad(fun), x, self.verify)
+    def hessian(self, fun: Callable[[Array], Array], x: Array) -> Matrix:
+        if self.curvature is None:
+            return MatrixFreeAlgebra().hessian(fun, x)
+        return self.curvature.evaluate(jax.grad(fun), x, self.verify)
 
-    def factor(self, system: Saddle) -> SparseFactor:
-        return factorise(system)
+    def factor(self, system: Saddle) -> SaddleFactor:
+        is_stored = isinstance(system.hessian, SparseMatrix)
+        return factorise(system) if is_stored else MatrixFreeAlgebra().factor(system)
 
 
 def _passes(product: Callable[[Array], Array], colours: np.ndarray, like: Array) -> Array:

@@ -81,4 +81,4 @@ def _colour(
 
 def _require_few(passes: int, most: int) -> None:
     if passes > most:
-        raise NoUsefulPattern("their derivatives would take too many passes to evaluate")
+        raise NoUsefulPattern("the derivatives would take too many passes to evaluate")

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
-from jaxopt_lab.linalg import loops
+from jaxopt_lab.linalg import loops, memory
 from jaxopt_lab.linalg.interface import Saddle
 from jaxopt_lab.linalg.sparse import extra
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix
@@ -43,10 +43,12 @@ def factorise(system: Saddle) -> SparseFactor:
 def host_of(system: Saddle) -> Any:
     """The `SaddleHost` for the system's patterns, which are analysed only once."""
     extra.require("Factorising a sparse system")
-    from jaxopt_lab.linalg.sparse.host import SaddleHost
+    from jaxopt_lab.linalg.sparse.host import SaddleHost, bytes_needed
 
     assert isinstance(system.hessian, SparseMatrix) and isinstance(system.jacobian, SparseMatrix)
     key = system.hessian.pattern, system.jacobian.pattern
+    mend = "Use a method that forms no matrix, such as jl.AugmentedLagrangian()."
+    memory.require_memory(bytes_needed(*key), "The factors of this sparse system", mend)
     return _hosts.get(key) or _hosts.setdefault(key, SaddleHost(*key))
 
 

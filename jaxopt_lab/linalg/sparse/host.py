@@ -17,6 +17,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
+from jaxopt_lab.linalg import memory
 from jaxopt_lab.linalg.sparse.pattern import Pattern
 
 _EPS = float(np.finfo(float).eps)
@@ -27,6 +28,8 @@ _PUSH = 4 * _EPS**0.5
 # Factors larger than this have too few correct digits for their signs to be believed.
 _MOST_GROWTH = 100 / _PUSH
 _MOST_REFINEMENTS = 12
+# A value and an index in each factorisation, and in the copy from which the pivots are read.
+_BYTES_PER_ENTRY = 48
 
 
 class SaddleHost:
@@ -64,6 +67,19 @@ class SaddleHost:
             yield workspace
         with self._lock:
             self._idle.append(workspace)
+
+
+@functools.lru_cache(maxsize=8)
+def bytes_needed(hessian: Pattern, jacobian: Pattern) -> int:
+    """About how much memory the factors take, by a symbolic analysis if they might be large."""
+    size = hessian.shape[0] + jacobian.shape[0]
+    entries = size * size // 2
+    if not memory.fits(_BYTES_PER_ENTRY * entries):
+        layout = _Layout(hessian, jacobian)
+        lower = _Triangle(layout, layout.columns >= layout.rows)
+        matrix = feral.CscMatrix(size, lower.starts, lower.indices, np.ones(lower.indices.size))
+        entries = feral.analyze(matrix, ordering="amd").factor_nnz_estimate
+    return _BYTES_PER_ENTRY * entries
 
 
 class _Layout:

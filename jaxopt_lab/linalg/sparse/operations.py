@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import asdex
-import jax
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
@@ -78,7 +77,7 @@ def relation(equation: Any, live: Sequence[int], indices: dict[int, np.ndarray])
             return lax.scatter_add_p.bind(*values, **params)
         return evaluate(equation, values)
 
-    samples = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    samples = [np.zeros(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
     found = asdex.jacobian_sparsity(operation, *samples, argnums=tuple(live))
     return sp.csr_array((np.ones(found.nnz, bool), (found.rows, found.cols)), found.shape)
 
