@@ -161,6 +161,6 @@ def _check_shapes(given: Sparsity, n: int, m: int) -> None:
     ]:
         if pattern is not None and pattern.shape != shape:
             raise ValueError(
-                f"Sparsity: {name} has shape {pattern.shape}, but this problem's has shape {shape}, "
+                f"Sparsity: {name} has shape {pattern.shape}, but this problem needs {shape}, "
                 "with a column for each entry of the flattened x0."
             )
