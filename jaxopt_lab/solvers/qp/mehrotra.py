@@ -17,19 +17,13 @@ from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
 from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.vectors import all_finite, eps, max_abs, scatter_pattern
-from jaxopt_lab.solvers.qp import certificates, newton
+from jaxopt_lab.solvers.qp import barrier, certificates, newton
+from jaxopt_lab.solvers.qp.barrier import Ends, Point
 from jaxopt_lab.solvers.qp.program import Program
 from jaxopt_lab.solvers.qp.scaling import Scaling, Units, equilibrate
 
-K = {"reg": 0.6, "cold": 1.0, "warm": 0.1, "tau": 0.01}
-
-
-class Point(NamedTuple):
-    """`w`, with a row of gaps and of reactions for the lower ends, and another for the upper."""
-
-    w: Array
-    gaps: Array
-    reactions: Array
+# After this many steps in a row of less than this length, the iteration is centred anew.
+_JAM_STEPS, _SHORT_STEP = 6, 0.25
 
 
 class State(NamedTuple):
@@ -37,7 +31,9 @@ class State(NamedTuple):
 
     Attributes:
         error: The residuals and the mean product of gap and reaction, in natural units.
-        damping: What the proximal price is multiplied by. It rises when a factorisation fails.
+        damping: Multiplies the price of moving `x`. It rises when a factorisation fails.
+        softness: The price of moving `y`, in natural units.
+        short_steps: How many steps in a row the boundary has cut short.
         curves_up: Whether the program is convex, or at least the last barrier problem was.
         status: `RUNNING`, `INFEASIBLE` or `UNBOUNDED`.
     """
@@ -47,9 +43,20 @@ class State(NamedTuple):
     error: Array
     scaling: Scaling
     damping: Array
+    softness: Array
+    short_steps: Array
     convex: Array
     curves_up: Array
     status: Array
+
+
+class Step(NamedTuple):
+    """A direction, how far to follow it, and the force that rounding left in its equations."""
+
+    direction: Point
+    length: Array
+    left: Array
+    has_minimum: Array
 
 
 class Result(NamedTuple):
@@ -61,28 +68,6 @@ class Result(NamedTuple):
     error: Array
     steps: Array
     convex: Array
-
-
-class Ends(NamedTuple):
-    """The ends of the range of `w`, shaped like the gaps. Absent ones have sign zero."""
-
-    sign: Array
-    place: Array
-
-    @classmethod
-    def of(cls, program: Program) -> "Ends":
-        low, high = program.box()
-        sides = 1 if program.upper is None and program.penalty is None else 2
-        place = jnp.stack([low, high][:sides])
-        present = jnp.isfinite(place) & (low != high)
-        sign = jnp.asarray([[1.0], [-1.0]][:sides], low.dtype)
-        return cls(jnp.where(present, sign, 0.0), jnp.where(present, place, 0.0))
-
-    def only(self, values: Array, otherwise: float = 0.0) -> Array:
-        return jnp.where(self.sign != 0, values, otherwise)
-
-    def mean(self, values: Array) -> Array:
-        return jnp.sum(self.only(values)) / jnp.maximum(jnp.sum(jnp.abs(self.sign)), 1.0)
 
 
 def solve(
@@ -133,7 +118,7 @@ def answer(program: Program, point: Point) -> tuple[Array, Multipliers]:
     low, high = program.box()
     w = jnp.clip(point.w, low, high)
     x, y = program.split(w)
-    net = jnp.sum(Ends.of(program).sign * point.reactions, axis=0)
+    net = Ends.of(program).net(point.reactions)
     if program.lower is not None and program.upper is not None:
         net = jnp.where(low == high, program.force(w), net)
     net = program.split(net)[0]
@@ -143,69 +128,110 @@ def answer(program: Program, point: Point) -> tuple[Array, Multipliers]:
 
 def init(program: Program, algebra: Algebra, guess: tuple[Array, Array] | None = None) -> State:
     """Centre the iteration around `guess`, or around a least-squares estimate of the solution."""
-    scaling, (low, high) = equilibrate(program), program.box()
+    scaling, ends, (low, high) = equilibrate(program), Ends.of(program), program.box()
     convex = newton.is_convex(program, algebra, scaling.factors)
     if guess is None:
-        w, width = _estimate(program, algebra, scaling), K["cold"]
+        w = _estimate(program, algebra, scaling)
     else:
-        w, width = jnp.clip(jnp.concatenate(guess), low, high), K["warm"]
+        w = jnp.clip(jnp.concatenate(guess), low, high)
     # A symmetric start would stay on the ridge that leads to a saddle.
     nudge = program.spread(0.01, 0.0) * scaling.factors * scatter_pattern(w)
     w = jnp.where(convex | (low == high), w, w + nudge)
     force, units = program.force(w), scaling.units(program, w)
-    miss = max_abs((w - jnp.clip(w - force / units.stiffness, low, high)) / units.length)
-    point = _centre(Ends.of(program), w, force, units, jnp.maximum(width * miss, eps(w) ** 0.5))
+    wide = _widen(program, w, force, units) if guess is None else units
+    miss = max_abs((w - jnp.clip(w - force / wide.stiffness, low, high)) / wide.length)
+    width = jnp.maximum(miss if guess is None else 0.1 * miss, eps(w) ** 0.5)
+    point = barrier.centre(ends, w, force, wide, width)
     error = _error(program, point, force, units)
-    return State(point, force, error, scaling, jnp.ones_like(error), convex, convex, first_status())
+    return State(
+        point=point,
+        force=force,
+        error=error,
+        scaling=scaling,
+        damping=jnp.ones_like(error),
+        softness=jnp.full_like(error, eps(w) ** 0.6),
+        short_steps=jnp.zeros((), jnp.int32),
+        convex=convex,
+        curves_up=convex,
+        status=first_status(),
+    )
 
 
 def step(program: Program, algebra: Algebra, state: State) -> State:
     """One factorisation, a predictor and a corrector."""
-    ends, (w, gaps, reactions) = Ends.of(program), state.point
+    w = state.point.w
     units = state.scaling.units(program, w)
-    price = eps(w) ** K["reg"] * state.damping * units.stiffness
+    # Short steps mean that the solution is much further away than the products suggest.
+    jammed = state.short_steps >= _JAM_STEPS
+    wider = barrier.centre(Ends.of(program), w, state.force, units, 10.0)
+    old = loops.select(jammed, wider, state.point)
+
+    price = program.spread(eps(w) ** 0.8 * state.damping, state.softness) * units.stiffness
+    goal = 0.01 * jnp.minimum(state.error, 1e-3)
+    found = _predict_and_correct(program, algebra, old, state.force, price, units, goal)
+    new = old.moved(found.direction, found.length)
+    ok = found.has_minimum & all_finite(*new)
+    new, dw = loops.select(ok, new, old), jnp.where(ok, found.direction.w, 0.0)
+
+    # Soft rows lag behind and stiff ones are solved inexactly; keep the two errors level.
+    lag = max_abs(program.split(price * dw / units.force)[1])
+    noise = max_abs(program.split(found.left / units.force)[0])
+    balance = jnp.sqrt(jnp.maximum(noise, goal) / jnp.maximum(lag, goal))
+    softness = state.softness * jnp.where(ok, jnp.clip(balance, 0.1, 30.0), 10.0)
+    force, ray = program.force(new.w), certificates.recession(program, dw)
+    short = ok & ~jammed & (found.length < _SHORT_STEP)
+    return state._replace(
+        point=new,
+        force=force,
+        error=_error(program, new, force, units),
+        damping=jnp.where(ok, jnp.maximum(state.damping / 3, 1.0), 100 * state.damping),
+        softness=jnp.clip(softness, eps(w), eps(w) ** 0.3),
+        short_steps=jnp.where(short, state.short_steps + 1, 0),
+        curves_up=state.convex | (ok & (state.damping == 1)),
+        status=first_status(
+            (certificates.proves_infeasible(program, w, ray, units), Status.INFEASIBLE),
+            (certificates.proves_unbounded(program, ray, state.scaling.factors), Status.UNBOUNDED),
+        ),
+    )
+
+
+def _predict_and_correct(
+    program: Program,
+    algebra: Algebra,
+    point: Point,
+    force: Array,
+    price: Array,
+    units: Units,
+    goal: Array,
+) -> Step:
+    ends, (w, gaps, reactions) = Ends.of(program), point
     system = newton.saddle(program, price + jnp.sum(reactions / gaps, axis=0))
     factor = newton.factorise(system, algebra)
-    drift = ends.only(ends.sign * (w - ends.place) - gaps)
+    unbalanced, drift = force - ends.net(reactions), ends.drift(point)
 
-    def load(target: Array | float) -> Array:
-        return state.force - jnp.sum(ends.sign * (target - reactions * drift) / gaps, axis=0)
+    # The step that brings the products to `target` and removes this `share` of the residuals.
+    def load(target: Array | float, share: Array | float) -> Array:
+        pressure = (target - share * reactions * drift) / gaps - reactions
+        return share * unbalanced - ends.net(pressure)
 
-    def complete(dw: Array, target: Array | float) -> Point:
-        d_gaps = ends.sign * dw + drift
+    def complete(dw: Array, target: Array | float, share: Array | float) -> Point:
+        d_gaps = ends.sign * dw + share * drift
         return Point(dw, d_gaps, ends.only((target - reactions * d_gaps) / gaps - reactions))
 
-    predictor = complete(newton.respond(program, system, factor, load(0.0)), 0.0)
-    reach = jnp.minimum(1.0, _room(state.point, predictor))
-    ahead = _move(state.point, predictor, reach)
+    predictor = complete(newton.respond(program, system, factor, load(0.0, 1.0)), 0.0, 1.0)
+    ahead = point.moved(predictor, jnp.minimum(1.0, point.room(predictor)))
     product = ends.mean(gaps * reactions)
     shrink = jnp.where(product > 0, ends.mean(ahead.gaps * ahead.reactions) / product, 0.0)
     centring = jnp.clip(shrink, 0.0, 1.0) ** 3
-    target = centring * product - predictor.gaps * predictor.reactions
-    goal = 1e-3 * jnp.minimum(state.error, 1e-3)
-    dw = newton.respond_accurately(program, system, factor, load(target), units, goal)
-    corrector = complete(dw, target)
-    margin = jnp.clip(shrink, eps(w) ** 0.25, K["tau"])
-    length = jnp.minimum(1.0, (1 - margin) * _room(state.point, corrector))
-    point = _move(state.point, corrector, length)
-
-    ok = factor.has_minimum & all_finite(*point)
-    point = loops.select(ok, point, state.point)
-    force = program.force(point.w)
-    error = _error(program, point, force, units)
-    ray = certificates.recession(program, jnp.where(ok, dw, 0.0))
-    status = first_status(
-        (certificates.proves_infeasible(program, w, ray, units), Status.INFEASIBLE),
-        (certificates.proves_unbounded(program, ray, state.scaling.factors), Status.UNBOUNDED),
-    )
-    return state._replace(
-        point=point,
-        force=force,
-        error=error,
-        damping=jnp.where(ok, jnp.maximum(state.damping / 3, 1.0), 100 * state.damping),
-        curves_up=state.convex | (ok & (state.damping == 1)),
-        status=status,
-    )
+    target = jnp.maximum(centring * product, eps(w) ** 2 * units.energy)
+    target -= predictor.gaps * predictor.reactions
+    # If the residuals fell faster than the products, multipliers that are not unique would blow up.
+    share = 1 - centring
+    dw, left = newton.respond_accurately(program, system, factor, load(target, share), units, goal)
+    corrector = complete(dw, target, share)
+    margin = jnp.clip(shrink, min(eps(w) ** 0.25, 0.01), 0.01)
+    length = jnp.minimum(1.0, (1 - margin) * point.room(corrector))
+    return Step(corrector, length, left, factor.has_minimum)
 
 
 def _estimate(program: Program, algebra: Algebra, scaling: Scaling) -> Array:
@@ -219,33 +245,21 @@ def _estimate(program: Program, algebra: Algebra, scaling: Scaling) -> Array:
     return jnp.where(all_finite(dw), w + dw, w)
 
 
-def _centre(ends: Ends, w: Array, force: Array, units: Units, width: Array) -> Point:
-    """Gaps and reactions with the product `width²`, whose differences are those found at `w`."""
-    lead = ends.sign * ((w - ends.place) / units.length - force / units.force) / 2
-    larger = jnp.abs(lead) + jnp.hypot(lead, width)
-    smaller = width**2 / larger
-    gaps = units.length * jnp.where(lead > 0, larger, smaller)
-    reactions = units.force * jnp.where(lead > 0, smaller, larger)
-    return Point(w, ends.only(gaps, 1.0), ends.only(reactions))
-
-
-def _room(point: Point, change: Point) -> Array:
-    """The step length at which the first gap or reaction reaches zero."""
-    rates = jnp.minimum(
-        change.gaps / point.gaps,
-        change.reactions / jnp.where(point.reactions > 0, point.reactions, 1.0),
-    )
-    return 1 / jnp.maximum(-jnp.min(rates), 0.1)
-
-
-def _move(point: Point, change: Point, length: Array) -> Point:
-    return Point(*(now + length * by for now, by in zip(point, change, strict=True)))
+def _widen(program: Program, w: Array, force: Array, units: Units) -> Units:
+    """Units in which `x` may travel as far as the constraints lie, since gaps grow only slowly."""
+    ends, is_variable = Ends.of(program), program.spread(1.0, 0.0) > 0
+    distances = jnp.where(is_variable, (w - ends.place) / units.length, force / units.force)
+    # A limit such as 1e20 stands for no limit, and says nothing about the solution.
+    distances = jnp.where(jnp.abs(distances) < eps(w) ** -0.45, ends.sign * distances, 0.0)
+    reach = jnp.maximum(1.0, ends.mean(jnp.maximum(distances, 0.0)))
+    return Units(units.length * program.spread(reach, 1.0), units.energy * reach)
 
 
 def _error(program: Program, point: Point, force: Array, units: Units) -> Array:
-    ends, (w, gaps, reactions) = Ends.of(program), point
-    unbalanced = force - jnp.sum(ends.sign * reactions, axis=0)
-    unbalanced = jnp.where(jnp.equal(*program.box()), 0.0, unbalanced) / units.force
-    drift = ends.only(ends.sign * (w - ends.place) - gaps) / jnp.maximum(units.length, gaps)
+    ends, (_, gaps, reactions) = Ends.of(program), point
+    unbalanced = jnp.where(jnp.equal(*program.box()), 0.0, force - ends.net(reactions))
+    # Distant ends and slack rows are measured against their own size.
+    unbalanced /= jnp.maximum(units.force, jnp.max(reactions, axis=0))
+    drift = ends.drift(point) / jnp.maximum(units.length, gaps)
     residual = jnp.maximum(max_abs(unbalanced), max_abs(drift))
     return jnp.maximum(residual, ends.mean(gaps * reactions) / units.energy)

@@ -56,23 +56,24 @@ def respond(program: Program, system: Saddle, factor: SaddleFactor, force: Array
 
 def respond_accurately(
     program: Program, system: Saddle, factor: SaddleFactor, force: Array, units: Units, goal: Array
-) -> Array:
-    """`respond`, refined while the force left over is above `goal` and falls."""
+) -> tuple[Array, Array]:
+    """`respond`, refined while the force left over is above `goal` and falls, and that force."""
 
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        dw, left, error, _, count = carry
-        trial = dw + respond(program, system, factor, left)
+        dw, before, error, _, count = carry
+        trial = dw + respond(program, system, factor, before)
         dx, dy = program.split(trial)
         top, bottom = system.mv(dx, -dy)
         left = force + jnp.concatenate([top, bottom])
         left = jnp.where(program.spread(system.free, 1.0) > 0, left, 0.0)
         new = max_abs(left / units.force)
         going = (new > goal) & (new < error / 2) & (count < _REFINEMENTS)
-        return jnp.where(new >= error, dw, trial), left, new, going, count + 1
+        return *loops.select(new >= error, (dw, before), (trial, left)), new, going, count + 1
 
     unknown = jnp.full((), jnp.inf, force.dtype)
     start = (jnp.zeros_like(force), force, unknown, jnp.asarray(True), jnp.asarray(0))
-    return loops.while_loop(lambda carry: carry[3], refine, start)[0]
+    dw, left, *_ = loops.while_loop(lambda carry: carry[3], refine, start)
+    return dw, left
 
 
 def is_convex(program: Program, algebra: Algebra, factors: Array) -> Array:

@@ -142,7 +142,7 @@ class QuadraticSolver(Solver):
         terms = program.force_terms(jnp.concatenate([iterate.x, iterate.multipliers.rows]))
         pull_noise, row_noise = program.split(_ROUNDINGS * eps(terms) * terms)
         # Iterates that run away have a large rounding error too, which must not excuse them.
-        most = eps(terms) ** 0.33
+        most = eps(terms) ** 0.3
         pull_noise = jnp.minimum(pull_noise, most * max_abs(program.linear))
         row_noise = jnp.minimum(row_noise, most * extent(program.constant))
         beyond = lambda values, noise: values - jnp.clip(values, -noise, noise)
