@@ -155,7 +155,8 @@ def _marked(body: Any, *values: Array) -> list[Array]:
         witness = sum(v.ravel()[0].astype(jnp.float32) for v in given)
         return jax.core.eval_jaxpr(body, (), *inputs), jnp.asarray(witness)
 
-    results = jax.jit(kernel)(*(v for v in values if v.size))
+    # Without the barrier XLA simplifies across the call, which can leave an input unread.
+    results = jax.jit(kernel)(*lax.optimization_barrier([v for v in values if v.size]))
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(results)[0]
 
