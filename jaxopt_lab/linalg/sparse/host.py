@@ -10,6 +10,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import feral
@@ -163,20 +164,34 @@ class _Unpivoted:
 
 
 class _Pivoted:
+    """FERAL's objects must be made, used and dropped on one thread, so they get their own."""
+
+    _own = threading.local()
+
     def __init__(self, layout: _Layout) -> None:
-        self._triangle = lower = _Triangle(layout, layout.columns >= layout.rows)
+        self._triangle = _Triangle(layout, layout.columns >= layout.rows)
         self._is_variable = np.arange(layout.size) < layout.variables
-        values = np.zeros(lower.indices.size)
-        self._matrix = feral.CscMatrix(layout.size, lower.starts, lower.indices, values)
-        self._solver = feral.Solver(parallel=False, scaling="none", pivot_threshold=1e-4)
-        self.solve = self._solver.solve
+        self._thread = ThreadPoolExecutor(1, initializer=self._begin, initargs=(self._triangle,))
 
     def factor(self, whole: np.ndarray, lift: float) -> int | None:
         """The number of positive eigenvalues, or None if the factorisation failed."""
         added = np.where(self._is_variable, 0.01 * lift, -lift)
-        self._matrix.set_values(self._triangle.values(whole, added))
+        return self._thread.submit(self._factor, self._triangle.values(whole, added)).result()
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self._thread.submit(lambda: self._own.solver.solve(rhs)).result()
+
+    @classmethod
+    def _begin(cls, lower: _Triangle) -> None:
+        size, values = lower.starts.size - 1, np.zeros(lower.indices.size)
+        cls._own.matrix = feral.CscMatrix(size, lower.starts, lower.indices, values)
+        cls._own.solver = feral.Solver(parallel=False, scaling="none", pivot_threshold=1e-4)
+
+    @classmethod
+    def _factor(cls, values: np.ndarray) -> int | None:
+        cls._own.matrix.set_values(values)
         try:
-            status, inertia = self._solver.factor(self._matrix)
+            status, inertia = cls._own.solver.factor(cls._own.matrix)
         except feral.FactorError:
             return None
         return inertia.n_pos if status == feral.FactorStatus.SUCCESS else None
