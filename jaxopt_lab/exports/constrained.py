@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from jaxopt_lab.solvers import constrained
+from jaxopt_lab.solvers.constrained.penalties import AugmentedLagrangian
+
+__all__ = ["AugmentedLagrangian", "constrained"]

@@ -48,7 +48,7 @@ class TestSuccessIsEarned:
             reaches(solution, [1, 1, 1], 10 * accuracy(solver))
 
     def test_step_limit_is_no_success(self, solver):
-        solution = run(solver, max_steps=1)
+        solution = run(solver, max_steps=1, radius_squared=1.0)
         assert solution.status == jl.Status.MAX_STEPS and solution.steps == 1
 
     def test_leaves_a_saddle(self, solver):
