@@ -1,0 +1,64 @@
+"""The front door for one variable."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_lab.api import inputs
+from jaxopt_lab.api.minimize import minimize
+from jaxopt_lab.core.layout import is_numeric
+from jaxopt_lab.core.solution import Solution
+from jaxopt_lab.core.solver import Solver
+from jaxopt_lab.solvers.unconstrained.scalar import Brent
+
+
+def minimize_scalar(
+    fun: Callable[..., Any],
+    lower: Any = None,
+    upper: Any = None,
+    args: Any = (),
+    *,
+    x0: Any = None,
+    solver: Solver | None = None,
+    **options: Any,
+) -> Solution:
+    """Find a local minimum of `fun(x, *args)` over the numbers from `lower` to `upper`.
+
+    It takes no derivatives of `fun` unless the answer is differentiated.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxopt_lab as jl
+        >>> print(f"{jl.minimize_scalar(jnp.cos, 0.0, 5.0).x:.2f}")
+        3.14
+
+    Args:
+        lower: A number. None or infinite: that side is found by striding downhill.
+        upper: Likewise.
+        x0: The first point. By default it is 0.382 of the way from `lower` to `upper`, or zero.
+        solver: `jl.scalar.Brent()` by default, `jl.scalar.GoldenSection()`, or any other.
+        **options: Those of `minimize`, such as `tol` and `max_steps`.
+    """
+    for name, value in {"lower": lower, "upper": upper, "x0": x0}.items():
+        if value is not None and not (is_numeric(value) and np.ndim(value) == 0):
+            raise TypeError(
+                f"{name} must be one number, not {value!r:.80}. Give the two ends apart; use "
+                "jl.minimize for several variables, and jax.vmap for several intervals."
+            )
+    x0 = _inside(lower, upper) if x0 is None else x0
+    solver = Brent() if solver is None else solver
+    return minimize(fun, x0, args, lower=lower, upper=upper, solver=solver, **options)
+
+
+def _inside(lower: Any, upper: Any) -> Any:
+    """A start away from the ends, where the function is often infinite."""
+    xp: Any = jnp if inputs.is_traced((lower, upper)) else np
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    dtype = jnp.result_type(float, lower, upper)
+    has_low, has_high = xp.isfinite(lower), xp.isfinite(upper)
+    low, high = xp.where(has_low, lower, 0.0), xp.where(has_high, upper, 0.0)
+    inward = has_low * xp.maximum(1.0, abs(low)) - has_high * xp.maximum(1.0, abs(high))
+    share = (3 - 5**0.5) / 2
+    between = (1 - share) * low + share * high
+    return xp.asarray(xp.where(has_low & has_high, between, low + high + inward), dtype)

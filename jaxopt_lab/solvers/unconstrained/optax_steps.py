@@ -1,0 +1,101 @@
+"""Any Optax transformation as a solver, judged by the same tests as the others."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lab.core.problem import Iterate, Problem, Start
+from jaxopt_lab.core.solver import Solver, require
+from jaxopt_lab.core.status import Status, first_status
+from jaxopt_lab.linalg import loops
+from jaxopt_lab.linalg.interface import Algebra
+from jaxopt_lab.linalg.vectors import all_finite
+from jaxopt_lab.solvers.unconstrained.shared import algebra_for
+
+# Each failed trial quarters the step, so this many take it below any rounding.
+_MOST_TRIALS = 30
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    memory: Any
+
+
+class _Trial(NamedTuple):
+    x: Array
+    fun: Array
+    gradient: Array
+    finite: Array
+    count: Array
+
+
+@dataclass(frozen=True)
+class Optax(Solver):
+    """Steps from an Optax optimiser, projected on the bounds and shortened where they meet NaN.
+
+    The optimiser sees the unknowns as one flat vector. Make it once: a new one compiles anew.
+    `Solution.evaluations` leaves out those that a line search inside the optimiser makes.
+
+    Example:
+        >>> import optax, jaxopt_lab as jl
+        >>> solver = jl.Optax(optax.sgd(0.1, momentum=0.5))
+        >>> print(jl.minimize(lambda x: (x - 3) ** 2, 0.0, solver=solver).x.round(3))
+        3.0
+
+    Attributes:
+        optimizer: An `optax.GradientTransformation`.
+    """
+
+    takes_bounds: ClassVar[bool] = True
+    # A schedule may start at zero, and momentum passes through zero.
+    patience: ClassVar[int | None] = 100
+
+    optimizer: Any
+
+    def __post_init__(self) -> None:
+        valid = all(callable(getattr(self.optimizer, name, None)) for name in ("init", "update"))
+        require(valid, self, "optimizer", "a transformation such as optax.adam(1e-2)")
+
+    def algebra(self, problem: Problem) -> Algebra:
+        return algebra_for(problem, 0)
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return 10_000
+
+    def init(self, problem: Problem, start: Start) -> State:
+        at = problem.report(start.x, *problem.value_and_gradient(start.x), 1)
+        return State(at, self.optimizer.init(start.x))
+
+    def step(self, problem: Problem, state: State) -> State:
+        old = state.iterate
+        update, memory = self._update(problem, state)
+
+        def attempt(last: _Trial) -> _Trial:
+            x = problem.clip(old.x + update * 0.25 ** last.count.astype(update.dtype))
+            fun, gradient = problem.value_and_gradient(x)
+            return _Trial(x, fun, gradient, all_finite(x, fun, gradient), last.count + 1)
+
+        here = _Trial(old.x, old.fun, old.gradient, jnp.asarray(False), jnp.zeros((), jnp.int32))
+        going = lambda last: ~last.finite & (last.count < _MOST_TRIALS) & all_finite(update)
+        last = loops.while_loop(going, attempt, here)
+        x, fun, gradient, *_ = loops.select(last.finite, last, here)
+        new = problem.report(x, fun, gradient, old.evaluations + last.count)
+        return State(new._replace(status=first_status((~last.finite, Status.STALLED))), memory)
+
+    def _update(self, problem: Problem, state: State) -> tuple[Array, Any]:
+        import optax  # It takes a while to import, and nothing else needs it.
+
+        at = state.iterate
+        update, memory = optax.with_extra_args_support(self.optimizer).update(
+            at.gradient,
+            state.memory,
+            at.x,
+            value=at.fun,
+            grad=at.gradient,
+            value_fn=lambda x: problem.value(problem.clip(x.astype(at.x.dtype))),
+        )
+        same = lambda new, old: jnp.asarray(new, jnp.result_type(old))
+        return update.astype(at.x.dtype), jax.tree.map(same, memory, state.memory)

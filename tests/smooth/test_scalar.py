@@ -1,0 +1,101 @@
+"""Bracketing, golden section and Brent's method."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxopt_lab as jl
+
+BRENT, GOLDEN = jl.scalar.Brent(), jl.scalar.GoldenSection()
+SMOOTH, KINK, FLAT, SLOPE, WALL, BARRIER = range(6)
+both = pytest.mark.parametrize("solver", [BRENT, GOLDEN], ids=["Brent", "GoldenSection"])
+
+
+def shape(x, kind, centre):
+    t = x - centre
+    smooth = t**2 + jnp.sin(t) ** 3 / 2
+    shapes = [smooth, jnp.abs(t), t**8, -t, jnp.sqrt(t), t - jnp.log(t)]
+    return jnp.stack(shapes)[kind]
+
+
+@functools.cache
+def compiled(solver):
+    options = {"solver": solver, "history": True, "max_steps": 200}
+    return jax.jit(lambda low, high, *args: jl.minimize_scalar(shape, low, high, args, **options))
+
+
+def solve(solver, kind, centre, lower=-np.inf, upper=np.inf):
+    return compiled(solver)(np.float64(lower), np.float64(upper), kind, np.float64(centre))
+
+
+@both
+@given(st.sampled_from([SMOOTH, KINK, FLAT]), st.floats(-9, 9), st.floats(-5, 5), st.floats(0, 9))
+def test_finds_the_minimum_of_any_interval(solver, kind, centre, lower, width):
+    found = solve(solver, kind, centre, lower, lower + width)
+    assert found.success, found
+    assert_allclose(found.x, np.clip(centre, lower, lower + width), atol=1e-7)
+    assert lower <= found.x <= lower + width
+
+
+@both
+@pytest.mark.parametrize("centre", [-1e6, -0.01, 0.0, 37.0])
+def test_brackets_a_minimum_without_bounds(solver, centre):
+    found = solve(solver, SMOOTH, centre)
+    assert found.success and found.evaluations < 75
+    assert_allclose(found.x, centre, rtol=2e-8, atol=2e-8)
+
+
+def test_golden_section_shrinks_by_the_golden_ratio():
+    widths = np.asarray(solve(GOLDEN, KINK, 0.3, 0, 1).history.optimality[:25])
+    assert_allclose(widths[1:] / widths[:-1], (5**0.5 - 1) / 2, rtol=1e-6)
+
+
+def test_brent_takes_no_more_evaluations_than_scipy():
+    centres, fun = [0.3, 1.1, 2.5, 3.9], jax.jit(shape)
+    bounded = {"bounds": (0, 4), "options": {"xatol": 1e-8}}
+    theirs = [scipy.optimize.minimize_scalar(fun, args=(SMOOTH, c), **bounded) for c in centres]
+    ours = [solve(BRENT, SMOOTH, c, 0, 4) for c in centres]
+    assert sum(s.evaluations for s in ours) <= sum(s.nfev for s in theirs) + len(centres)
+
+
+@both
+def test_minimum_on_a_bound_is_exact_and_has_its_multiplier(solver):
+    found = solve(solver, SLOPE, 0, -1, 2)
+    assert found.success and found.x == 2
+    assert_allclose([found.multipliers.lower, found.multipliers.upper], [0, 1], atol=1e-6)
+    assert solver == GOLDEN or found.evaluations <= 6
+
+
+@both
+def test_failures_and_infinite_ends(solver):
+    assert solve(solver, SLOPE, 0, lower=0).status == jl.Status.UNBOUNDED
+    assert solve(solver, WALL, 0, -1, 9).status == jl.Status.STALLED
+    assert solve(solver, WALL, 0, -9, 1).status == jl.Status.NON_FINITE
+    assert solve(solver, KINK, 0, 2, 1).status == jl.Status.INFEASIBLE
+    assert_allclose(solve(solver, BARRIER, 0, lower=0).x, 1, atol=1e-7)
+
+
+def test_derivatives_in_float32_inside_and_on_a_bound():
+    fun = lambda x, p: (x - p) ** 2
+    x = lambda p, upper: jl.minimize_scalar(fun, 0, upper, (p,)).x
+    slopes = jax.jit(jax.vmap(jax.grad(x, (0, 1))))(np.float32([1, 3]), np.float32([2, 2]))
+    assert_allclose(slopes, np.eye(2), atol=1e-5)
+    assert jax.eval_shape(x, np.float32(1), np.float32(2)).dtype == np.float32
+
+
+def test_bad_input():
+    with pytest.raises(TypeError, match="lower must be one number"):
+        jl.minimize_scalar(jnp.cos, (0, 5))
+    with pytest.raises(ValueError, match="lower exceeds upper"):
+        jl.minimize_scalar(jnp.cos, 5, 0)
+    with pytest.raises(ValueError, match="one variable"):
+        jl.minimize(jnp.sum, np.ones(2), solver=BRENT)
+    with pytest.raises(ValueError, match="stride"):
+        jl.scalar.Brent(stride=0)
