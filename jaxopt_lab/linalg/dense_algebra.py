@@ -74,7 +74,9 @@ class DenseAlgebra:
     def factor(self, system: Saddle) -> DenseFactor:
         size = system.free.size
         matrix = _assemble(system)
-        scale = _equilibrate(matrix)
+        # Balancing alone would leave a Hessian in small units far below the constraints.
+        root = jnp.sqrt(jnp.asarray(system.unit, matrix.dtype))
+        scale = _equilibrate(matrix, jnp.where(jnp.arange(len(matrix)) < size, 1 / root, root))
         balanced = scale[:, None] * matrix * scale
         # Enough to lift dependent rows clear of rounding, and little enough to refine away.
         lift = eps(matrix) ** 0.75 * jnp.where(jnp.arange(scale.size) < size, 0.01, -1.0)
@@ -91,14 +93,14 @@ def _assemble(system: Saddle) -> Array:
     return jnp.block([[hessian, jacobian.T], [jacobian, corner]])
 
 
-def _equilibrate(matrix: Array) -> Array:
+def _equilibrate(matrix: Array, first: Array) -> Array:
     """Ruiz's symmetric scaling, which brings the largest entry of each row towards one."""
 
     def improve(_: Array, scale: Array) -> Array:
         largest = scale * max_abs(matrix * scale, axis=1)
         return jnp.where(largest > 0, scale / jnp.sqrt(largest), scale)
 
-    return loops.fori_loop(0, _EQUILIBRATION_PASSES, improve, jnp.ones_like(matrix[0]))
+    return loops.fori_loop(0, _EQUILIBRATION_PASSES, improve, first)
 
 
 def _has_minimum(balanced: Array, size: int) -> Array:

@@ -29,6 +29,7 @@ class Saddle(NamedTuple):
         [ jacobian                -diag(softness) ] [ y] = [bottom]
 
     `softness` is zero for a row that must hold exactly. `dx` is zero where `free` is false.
+    `unit`, at most one, is a curvature that counts as ordinary, below which rounding is judged.
     """
 
     hessian: Matrix
@@ -36,6 +37,7 @@ class Saddle(NamedTuple):
     jacobian: Matrix
     softness: Array
     free: Array
+    unit: Array | float = 1.0
 
     def mv(self, dx: Array, y: Array) -> tuple[Array, Array]:
         """The product, with an identity block for the variables that are not free."""

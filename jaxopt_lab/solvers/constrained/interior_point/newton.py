@@ -104,7 +104,7 @@ def _assemble(
 ) -> tuple[Saddle, Array, Array, Array]:
     at, (gaps, duals, _) = state.at, state.variables
     rows = ip.row_multipliers(problem, state.variables)
-    push = state.active_barrier * ip.barrier_push(problem, state.scaling, gaps)
+    push = state.active_barrier * ip.barrier_push(problem, gaps)
     push_up, push_down, _ = ip.split(problem, push)
     below, above, _ = ip.split(problem, duals / gaps)
     gradient = jnp.where(state.is_restoring, 0.0, at.gradient)
@@ -112,5 +112,7 @@ def _assemble(
     give = state.control.restoring / state.scaling.weights**2
     compliance = ip.on_rows(problem, gaps / duals)
     bottom = compliance * ip.on_rows(problem, push - duals) - give * rows
-    saddle = Saddle(hessian, below + above, at.jacobian, compliance + give, ip.is_free(problem))
+    unit = jnp.minimum(1.0, state.objective_unit / extent(at.x))
+    free = ip.is_free(problem)
+    saddle = Saddle(hessian, below + above, at.jacobian, compliance + give, free, unit)
     return saddle, top, bottom, push

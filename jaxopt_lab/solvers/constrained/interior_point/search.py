@@ -73,7 +73,7 @@ def judge(problem: Problem, state: State, x: Array, fun: Array, rows: Array, gap
     squares = jnp.sum(weighted * (weighted / state.control.restoring)) / 2
     # Restoration ignores the objective, but must not leave its domain.
     main = jnp.where(state.is_restoring, squares + 0 * fun, fun)
-    merit = main + state.active_barrier * ip.barrier_value(problem, state.scaling, gaps)
+    merit = main + state.active_barrier * ip.barrier_value(problem, gaps)
     return Trial(x, gaps, rows, jnp.sum(jnp.abs(weighted)), merit)
 
 

@@ -148,8 +148,7 @@ def _new_variables(problem: Problem, state: State, found: Found) -> Variables:
 
 
 def _curvature_unit(state: State) -> Array:
-    size = jnp.where(state.is_restoring, state.control.restoring, state.scaling.unit)
-    return size / extent(state.iterate.x) ** 2
+    return state.objective_unit / extent(state.iterate.x) ** 2
 
 
 def _flat_curvature(problem: Problem, state: State) -> Array:

@@ -15,7 +15,7 @@ from jaxopt_lab.linalg.interface import Matrix
 from jaxopt_lab.linalg.vectors import eps
 from jaxopt_lab.parts.filter import Filter
 
-# A slight slope against one-sided gaps, without which the barrier pushes an idle variable away.
+# A slight slope against one-sided bounds, without which the barrier pushes an idle variable away.
 _DAMPING = 1e-5
 
 
@@ -93,6 +93,11 @@ class State(NamedTuple):
     def active_barrier(self) -> Array:
         return jnp.where(self.is_restoring, self.control.restoration_barrier, self.barrier)
 
+    @property
+    def objective_unit(self) -> Array:
+        """The size of whatever is being minimised in the current mode."""
+        return jnp.where(self.is_restoring, self.control.restoring, self.scaling.unit)
+
     def with_control(self, **changes: Any) -> "State":
         return self._replace(control=self.control._replace(**changes))
 
@@ -137,20 +142,21 @@ def violation(problem: Problem, scaling: Scaling, constraints: Array, gaps: Arra
     return jnp.sum(scaling.weights * jnp.abs(residual(problem, constraints, gaps)))
 
 
-def barrier_value(problem: Problem, scaling: Scaling, gaps: Array) -> Array:
+def barrier_value(problem: Problem, gaps: Array) -> Array:
     """The barrier term, before it is multiplied by the barrier parameter."""
-    return jnp.sum(_damping(problem, scaling) * gaps - jnp.log(gaps))
+    return jnp.sum(_damping(problem) * gaps - jnp.log(gaps))
 
 
-def barrier_push(problem: Problem, scaling: Scaling, gaps: Array) -> Array:
+def barrier_push(problem: Problem, gaps: Array) -> Array:
     """Minus the gradient of `barrier_value`."""
-    return jnp.where(is_present(problem), 1 / gaps, 0.0) - _damping(problem, scaling)
+    return jnp.where(is_present(problem), 1 / gaps, 0.0) - _damping(problem)
 
 
-def _damping(problem: Problem, scaling: Scaling) -> Array:
+def _damping(problem: Problem) -> Array:
     below, above, slacks = split(problem, is_present(problem))
-    one_sided = jnp.concatenate([below & ~above, above & ~below, slacks])
-    return jnp.where(one_sided, _DAMPING * gap_weights(problem, scaling), 0.0)
+    # Not on slacks: against one that has grown huge it would make a minimum that is not there.
+    one_sided = jnp.concatenate([below & ~above, above & ~below, jnp.zeros_like(slacks)])
+    return jnp.where(one_sided, _DAMPING, 0.0).astype(problem.dtype)
 
 
 def true_gaps(problem: Problem, x: Array, carried: Array) -> Array:

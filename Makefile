@@ -1,0 +1,41 @@
+# Each target sets up .venv first. Another Python: make PYTHON=python3.13 VENV=.venv313 test
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python
+
+.PHONY: demo test lint notebooks docs bench wheel-check
+
+demo: $(VENV)/.base
+	$(RUN) -m examples.pendulum
+
+test: $(VENV)/.test
+	$(RUN) -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports
+
+notebooks: $(VENV)/.notebooks
+	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter execute notebooks/*.ipynb
+
+docs: $(VENV)/.docs
+	$(RUN) -m mkdocs build --strict
+
+bench: $(VENV)/.bench
+	$(RUN) -m benchmarks
+
+wheel-check:
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install -q "pip>=25.1"
+	$(RUN) -m pip install -q -e .
+	touch $@
+
+.PRECIOUS: $(VENV)/.%
+$(VENV)/.%: $(VENV)/.base
+	$(RUN) -m pip install -q --group $*
+	touch $@
