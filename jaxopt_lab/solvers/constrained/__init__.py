@@ -7,5 +7,16 @@ from jaxopt_lab.solvers.constrained.penalties import (
     QuadraticPenalty,
 )
 from jaxopt_lab.solvers.constrained.projected_newton import ProjectedNewton
+from jaxopt_lab.solvers.constrained.sqp.variants import Feasible, LagrangeNewton, MeritSearch, Sl1QP
 
-__all__ = ["ExactPenalty", "InverseBarrier", "LogBarrier", "ProjectedNewton", "QuadraticPenalty"]
+__all__ = [
+    "ExactPenalty",
+    "Feasible",
+    "InverseBarrier",
+    "LagrangeNewton",
+    "LogBarrier",
+    "MeritSearch",
+    "ProjectedNewton",
+    "QuadraticPenalty",
+    "Sl1QP",
+]
