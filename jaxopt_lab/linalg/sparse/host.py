@@ -97,6 +97,7 @@ class _Layout:
         whole = Pattern(rows, columns, (self.size, self.size))
         self.rows, self.columns = whole.rows.astype(np.intp), whole.columns.astype(np.intp)
         self.starts = np.searchsorted(self.rows, np.arange(self.size + 1))
+        self._compressed = whole.columns, self.starts.astype(np.int32)
         self.diagonal = whole.locate(diagonal, diagonal).astype(np.intp)
         # Indices into the Hessian's data, then the Jacobian's, then one zero.
         of_hessian, of_jacobian = np.split(np.arange(hessian.size + jacobian.size), [hessian.size])
@@ -115,14 +116,15 @@ class _Layout:
         return values
 
     def equilibrate(self, values: np.ndarray) -> np.ndarray:
-        """Ruiz's symmetric scaling, which brings the largest entry of each row towards one."""
-        sizes, scale = np.abs(values), np.ones(self.size)
+        """Ruiz's symmetric scaling, which brings the length of each row towards one."""
+        squares, weights = self.matrix(np.square(values)), np.ones(self.size)
         for _ in range(_EQUILIBRATION_PASSES):
-            largest = np.zeros(self.size)
-            np.maximum.at(largest, self.rows, sizes * scale[self.columns])
-            largest *= scale
-            scale /= np.sqrt(np.where(largest > 0, largest, 1.0))
-        return scale
+            lengths = np.sqrt(weights * (squares @ weights))
+            weights /= np.where(lengths > 0, lengths, 1.0)
+        return np.sqrt(weights)
+
+    def matrix(self, values: np.ndarray) -> Any:
+        return sp.csr_array((values, *self._compressed), (self.size,) * 2)
 
 
 class _Triangle:
@@ -204,8 +206,6 @@ class _Workspace:
         self._layout = layout
         self._numbers: tuple[np.ndarray, ...] = ()
         self._unpivoted = _Unpivoted(layout)
-        entries = np.zeros(layout.rows.size), layout.columns, layout.starts
-        self._balanced = sp.csr_matrix(entries, (layout.size,) * 2)
 
     @functools.cached_property
     def _pivoted(self) -> _Pivoted:
@@ -224,7 +224,7 @@ class _Workspace:
         self._scale = layout.equilibrate(values)
         values *= self._scale[layout.rows]
         values *= self._scale[layout.columns]
-        self._balanced.data = values
+        self._balanced = layout.matrix(values)
         self._is_finite = bool(np.isfinite(values).all())
         self._positive = self._unpivoted.factor(values) if self._is_finite else None
         self._pivoted_positive = functools.cache(
@@ -252,23 +252,38 @@ class _Workspace:
         return self._scale * solution
 
     def _refine(self, solve: Callable[[Any], Any], rhs: np.ndarray) -> tuple[np.ndarray, float]:
-        """A solution and its residual, relative to the right-hand side and to rounding."""
+        """A solution and its residual, relative to the right-hand side and to rounding.
+
+        Plain refinement crawls along an eigenvalue smaller than the push. Combining the corrections
+        so as to minimise the residual (Eisenstat, Elman and Schultz, 1983) does not.
+        """
         solution = solve(rhs)
         residual = rhs - self._balanced @ solution
         size = _largest(rhs) + 1e-4 * _largest(solution)
-        error = _largest(residual)
-        for _ in range(_MOST_REFINEMENTS):
-            if not error > self._eps**0.8 * size:
-                break
-            better = solution + solve(residual)
-            residual = rhs - self._balanced @ better
-            last, left = error, _largest(residual)
-            if left < last:
-                solution, error = better, left
-            if not left < last / 2:
-                break
-        return solution, float(np.nan_to_num(error / size, nan=np.inf)) if size else 0.0
+        best, error, idle = solution, _largest(residual), 0
+        earlier: list[tuple[np.ndarray, np.ndarray]] = []
+        while error > self._eps**0.75 * size and idle < 2 and len(earlier) < _MOST_REFINEMENTS:
+            correction = solve(residual)
+            image = self._balanced @ correction
+            for old_correction, old_image in earlier:
+                overlap = _dot(image, old_image)
+                correction -= overlap * old_correction
+                image -= overlap * old_image
+            length = np.sqrt(_dot(image, image))
+            earlier.append((correction / length, image / length))
+            solution = solution + _dot(residual, image) / length**2 * correction
+            residual = rhs - self._balanced @ solution
+            # A slight gain is not taken: if the rows contradict each other it has a huge price.
+            left, idle = _largest(residual), idle + 1
+            if left < error / 2:
+                best, error, idle = solution, left, 0
+        return best, float(np.nan_to_num(error / size, nan=np.inf)) if size else 0.0
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    # BLAS would start threads, which then spin while XLA needs the cores.
+    return np.einsum("i,i", a, b)
 
 
 def _largest(v: np.ndarray) -> float:
-    return float(np.max(np.abs(v)))
+    return float(np.maximum(v.max(), -v.min()))
