@@ -17,7 +17,7 @@ from jaxopt_lab.core.driver import Outcome
 from jaxopt_lab.core.fusion import fused
 from jaxopt_lab.core.implicit import Derivative, Job
 from jaxopt_lab.core.layout import Opaque
-from jaxopt_lab.core.problem import Problem, Start
+from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import Solver
 
@@ -30,6 +30,7 @@ class Plan:
 
     solver: Solver
     derivative: Derivative
+    step_limit: int | None
     history_length: int | None
     callback: Opaque | None
     progress: bool
@@ -51,12 +52,14 @@ def run(
     """Check the options and solve, with `default(problem)` if no solver is given."""
     task, solver, max_steps = prepare(task, default, solver, max_steps, warm_start)
     if not isinstance(derivative, Derivative):
-        raise TypeError(f"derivative must be a value such as jl.Implicit(), not {derivative!r}.")
+        raise TypeError(f"derivative must be jl.Implicit() or jl.Unrolled(), not {derivative!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one Solution, not {callback!r}.")
     length = _history_length(task.problem, max_steps) if history else None
-    plan = Plan(solver, derivative, length, callback and Opaque(callback), bool(progress))
-    return _solve(plan, task, max_steps, warm_start, inputs.read_key(key))
+    rule, operand = derivative.split()
+    watcher = None if callback is None else Opaque(callback)
+    plan = Plan(solver, rule, rule.step_limit(max_steps), length, watcher, bool(progress))
+    return _solve(plan, task, max_steps, warm_start, inputs.read_key(key), operand)
 
 
 def prepare(
@@ -91,10 +94,16 @@ def _history_length(problem: Problem, max_steps: Any) -> int:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solve(
-    plan: Plan, task: Task, max_steps: Array, warm_start: Solution | None, key: Array | None
+    plan: Plan,
+    task: Task,
+    max_steps: Array,
+    warm_start: Solution | None,
+    key: Array | None,
+    operand: Any,
 ) -> Solution:
-    job = _Job(plan, task.shapes, task.problem, task.start(warm_start, key), max_steps)
-    found = plan.derivative.solve(job)
+    start = task.live_start(warm_start, key)
+    job = _Job(task.problem, plan.solver, start, plan.step_limit, plan, task.shapes, max_steps)
+    found = plan.derivative.solve(job, operand)
     if plan.progress:
         progress.show_end(found)
     return task.solution(found)
@@ -104,8 +113,6 @@ def _solve(
 class _Job(Job):
     plan: Plan
     shapes: Shapes
-    problem: Problem
-    start: Start
     max_steps: Array
 
     def run(self) -> Outcome:
@@ -116,9 +123,8 @@ class _Job(Job):
             history_length=plan.history_length,
             observer=self._observe if watched else None,
         )
-        return fused(
-            solve, lax.stop_gradient(self.problem), plan.solver, self.start, self.max_steps
-        )
+        problem, start = lax.stop_gradient((self.problem, self.start))
+        return fused(solve, problem, plan.solver, start, self.max_steps)
 
     def _observe(self, found: Outcome, live: Array) -> Array:
         if self.plan.progress:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lab.api import inputs
-from jaxopt_lab.core import implicit
+from jaxopt_lab.core import gates
 from jaxopt_lab.core.driver import Outcome
 from jaxopt_lab.core.layout import Layout
 from jaxopt_lab.core.problem import Multipliers, Problem, Start
@@ -67,11 +67,15 @@ class Task:
 
     def start(self, warm_start: Solution | None, key: Array | None) -> Start:
         """The start, which no derivative passes through."""
+        return lax.stop_gradient(self.live_start(warm_start, key))
+
+    def live_start(self, warm_start: Solution | None, key: Array | None) -> Start:
+        """The start, as a differentiable function of `x0` and `warm_start`."""
         start = Start(jnp.asarray(self.x0), None, key)
         if warm_start is not None:
             start = self._warm(start, warm_start)
         axes = loops.varying_axes((self.problem, self.x0))
-        return lax.stop_gradient(start._replace(x=loops.vary(start.x, axes & self._axes(start))))
+        return start._replace(x=loops.vary(start.x, axes & self._axes(start)))
 
     def _axes(self, start: Start) -> frozenset[Any]:
         nodes = jax.tree.leaves(self.problem, is_leaf=lambda node: isinstance(node, Traced))
@@ -87,7 +91,7 @@ class Task:
         x = flat(shapes.x, previous.x)
         multipliers = Multipliers(*map(flat, (shapes.eq, shapes.ineq, shapes.x, shapes.x), old))
         # What a failed solve leaves behind must not spoil every later solve of a controller.
-        usable = implicit.has_answer(previous.status) & all_finite(x, *multipliers)
+        usable = gates.has_answer(previous.status) & all_finite(x, *multipliers)
         multipliers = jax.tree.map(lambda v: jnp.where(usable, v, 0.0), multipliers)
         return Start(jnp.where(usable, x, cold.x), multipliers, cold.key)
 
@@ -112,9 +116,8 @@ class Task:
     def solution(self, found: Outcome) -> Solution:
         if self.source is None:
             return self.shapes.solution(found)
-        ok = implicit.has_answer(found.status)
-        aux = implicit.gate(self.source, ok).aux(found.x)
-        return self.shapes.solution(found, implicit.gate(aux, ok))
+        aux = gates.gated_aux(self.source, found.x, gates.has_answer(found.status))
+        return self.shapes.solution(found, aux)
 
 
 def pose(

@@ -7,27 +7,41 @@ it for reverse mode, and it is built from differentiable pieces, so it nests to 
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
+from jaxopt_lab.core import central_path, curvature
+from jaxopt_lab.core.active_set import ActiveSet, Normals, active_set, compliances, fit_forces
 from jaxopt_lab.core.driver import Outcome
-from jaxopt_lab.core.problem import Multipliers, Problem
-from jaxopt_lab.core.status import Status
+from jaxopt_lab.core.fusion import fused
+from jaxopt_lab.core.gates import Change, has_answer, is_live, zero_unless
+from jaxopt_lab.core.layout import is_numeric
+from jaxopt_lab.core.problem import Multipliers, Problem, Start
+from jaxopt_lab.core.solver import Solver, require
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Matrix, Saddle
-from jaxopt_lab.linalg.vectors import dot, extent, max_abs
+from jaxopt_lab.linalg.vectors import dot, eps, max_abs, scatter_pattern
 
 
+@dataclass
 class Job(abc.ABC):
-    """A solve that is ready to run, as a `Derivative` sees it."""
+    """A solve that is ready to run, as a `Derivative` sees it.
+
+    Attributes:
+        step_limit: `max_steps` if it is known at compile time and the derivative asks for it.
+    """
 
     problem: Problem
+    solver: Solver
+    start: Start
+    step_limit: int | None
 
     @abc.abstractmethod
     def run(self) -> Outcome:
@@ -36,11 +50,19 @@ class Job(abc.ABC):
 
 @dataclass(frozen=True)
 class Derivative(abc.ABC):
-    """A way to differentiate a solve."""
+    """A way to differentiate a solve. It is hashable once its `operand` is taken out."""
 
     @abc.abstractmethod
-    def solve(self, job: Job) -> Outcome:
+    def solve(self, job: Job, operand: Any = None) -> Outcome:
         """The outcome of `job`, differentiable with respect to its problem."""
+
+    def split(self) -> tuple["Derivative", Any]:
+        """What is fixed at compile time, and the operand of `solve`, which may change freely."""
+        return self, None
+
+    def step_limit(self, max_steps: Any) -> int | None:
+        """The step limit, if it has to be fixed at compile time."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -49,50 +71,50 @@ class Implicit(Derivative):
 
     It costs one linear solve. A solve that is infeasible, unbounded or not finite has zero
     derivative.
+
+    Example:
+        >>> import jax, jaxopt_lab as jl
+        >>> def relu(p, smoothing):
+        ...     rule = jl.Implicit(smoothing=smoothing)
+        ...     return jl.minimize(lambda x: (x - p) ** 2 / 2, 1.0, lower=0.0, derivative=rule).x
+        >>> print(f"{jax.grad(relu)(-1.5, 1.0):.2f}")
+        0.20
+
+    Attributes:
+        smoothing: A barrier parameter μ, in the units of the objective. If it is positive, the
+            answer stays exact, but its derivative is that of the minimiser of
+            `f - μ Σ log(gap)`, summed over inequalities and bounds. That derivative does not jump
+            or vanish when a constraint becomes active, which helps learning. μ may be traced.
+            Where no such minimiser is found, the derivative is the exact one.
     """
 
-    def solve(self, job: Job) -> Outcome:
-        found = job.run()
-        point = _attach(
-            job.problem, Point(found.x, found.fun, found.multipliers), has_answer(found.status)
-        )
-        return found._replace(x=point.x, fun=point.fun, multipliers=point.multipliers)
+    smoothing: Any = 0.0
 
+    def __post_init__(self) -> None:
+        value = self.smoothing
+        valid = is_numeric(value) and np.ndim(value) == 0 and not jnp.iscomplexobj(value)
+        valid = valid and (isinstance(value, jax.core.Tracer) or 0 <= value < np.inf)
+        require(valid, self, "smoothing", "one number that is not negative, such as 1e-2")
 
-def has_answer(status: Array) -> Array:
-    """Whether the solve ended at, or on the way to, a point that has a derivative."""
-    failed = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
-    return ~(failed | (status == Status.NON_FINITE))
+    def split(self) -> tuple[Derivative, Any]:
+        is_exact = not isinstance(self.smoothing, jax.core.Tracer) and self.smoothing == 0
+        return Implicit(), None if is_exact else self.smoothing
 
-
-def gate(tree: Any, is_open: Array) -> Any:
-    """`tree`, with a derivative that is zero, and never NaN, unless `is_open`."""
-
-    def one(leaf: Any) -> Any:
-        inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
-        return _gate(leaf, is_open) if inexact and _can_gate(leaf, is_open) else leaf
-
-    return jax.tree.map(one, tree)
-
-
-def _can_gate(leaf: Any, is_open: Array) -> bool:
-    # Under shard_map, a value that the devices share cannot take a gate that differs among them.
-    return loops.varying_axes(is_open) <= loops.varying_axes(leaf)
-
-
-@jax.custom_jvp
-def _gate(value: Array, is_open: Array) -> Array:
-    return value
-
-
-@_gate.defjvp
-def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
-    value, is_open = primals
-    return _gate(value, is_open), _zero_unless(is_open, tangents[0])
-
-
-def _zero_unless(is_open: Array, tangent: Array) -> Array:
-    return jnp.where(is_open, tangent, jnp.zeros_like(tangent))
+    def solve(self, job: Job, operand: Any = None) -> Outcome:
+        found, problem = job.run(), job.problem
+        point, ok = Point(found.x, found.fun, found.multipliers), has_answer(found.status)
+        is_constrained = problem.has_bounds or problem.n_rows > 0
+        # A method without derivatives cannot know the multipliers.
+        refit = is_constrained and job.solver.derivative_order == 0
+        barrier = None
+        if operand is not None and (problem.has_bounds or problem.n_ineq):
+            barrier = lax.stop_gradient(jnp.asarray(operand, problem.dtype))
+            # Under vmap a result must be batched if its tangent is.
+            point = jax.tree.map(lambda leaf: jnp.where(barrier > 0, leaf, leaf), point)
+        attach = _attach
+        if refit or barrier is not None:
+            attach = functools.partial(_attach_nearby, refit)
+        return found._replace(**attach(problem, point, ok, barrier)._asdict())
 
 
 class Point(NamedTuple):
@@ -103,100 +125,143 @@ class Point(NamedTuple):
     multipliers: Multipliers
 
 
-class ActiveSet(NamedTuple):
-    rows: Array
-    lower: Array
-    upper: Array
-
-
-def active_set(problem: Problem, point: Point, hessian: Matrix, jacobian: Matrix) -> ActiveSet:
-    """The constraints whose multiplier could push `x` further than their own distance from it.
-
-    Comparing two lengths makes the choice free of the units of the functions and of `tol`.
-    """
-    x, multipliers = point.x, point.multipliers
-    norms = jacobian.row_norms()
-    forces = jnp.concatenate([multipliers.rows * norms, multipliers.lower, multipliers.upper])
-    stiffness = jnp.maximum(max_abs(hessian.row_norms()), max_abs(forces) / extent(x))
-    pressed = multipliers.rows * norms**2 > stiffness * jnp.maximum(problem.constraints(x), 0.0)
-    lower = multipliers.lower > stiffness * (x - problem.lower)
-    upper = ~lower & (multipliers.upper > stiffness * (problem.upper - x))
-    lower |= ~upper & (problem.lower == problem.upper)
-    return ActiveSet(pressed | (jnp.arange(problem.n_rows) < problem.n_eq), lower, upper)
-
-
-@jax.custom_jvp
-def _attach(problem: Problem, point: Point, ok: Array) -> Point:
+def _identity(problem: Problem, point: Point, ok: Array, barrier: Array | None) -> Point:
+    """`point`, which meets the KKT conditions with this barrier parameter if `ok`."""
     return point
 
 
-def _attach_jvp(primals: tuple[Problem, Point, Array], tangents: Any) -> tuple[Point, Point]:
-    problem, point, ok = primals
+def _attach_jvp(primals: tuple[Any, ...], tangents: Any) -> tuple[Point, Point]:
+    problem, _, ok, barrier = primals
     # Through this call the rule itself has a derivative.
-    point = _attach(problem, point, ok)
-    change = _Change(gate(problem, ok), tangents[0], ok)
-    tangent = _tangent(change, point)
-    return point, jax.tree.map(lambda t: _zero_unless(ok, t), tangent)
+    point = _attach(*primals)
+    bounds = jax.tree.leaves((tangents[0].lower_bound, tangents[0].upper_bound))
+    tangent = _tangent(Change(problem, tangents[0], ok), point, barrier, any(map(is_live, bounds)))
+    return point, jax.tree.map(lambda t: zero_unless(ok, t), tangent)
 
 
+def _attach_nearby_jvp(refit: bool, primals: tuple[Any, ...], tangents: Any) -> tuple[Point, Point]:
+    problem, point, ok, barrier = primals
+    frozen = curvature.with_curvature(lax.stop_gradient(problem), _PURPOSE)
+    nearby, barrier = fused(_nearby, refit, frozen, lax.stop_gradient(point), ok, barrier)
+    return _attach_nearby(refit, *primals), _attach_jvp((problem, nearby, ok, barrier), tangents)[1]
+
+
+_PURPOSE = "Differentiating a solution"
+_attach: Any = jax.custom_jvp(_identity)
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
+# This one keeps its point too, but takes the derivative from another.
+_attach_nearby: Any = jax.custom_jvp(lambda _, *rest: _identity(*rest), nondiff_argnums=(0,))
+_attach_nearby.defjvp(_attach_nearby_jvp, symbolic_zeros=True)
 
 
-class _Change:
-    """A perturbation of the problem's arrays, most of which are usually not perturbed at all."""
-
-    def __init__(self, problem: Problem, tangent: Problem, ok: Array) -> None:
-        self.problem = problem
-        self._leaves, self._structure = jax.tree.flatten(problem)
-        # Gating the input too keeps the NaN of a failed solve out of reverse mode.
-        self._tangents = {
-            i: _zero_unless(ok, t) if _can_gate(t, ok) else t
-            for i, t in enumerate(jax.tree.leaves(tangent))
-            if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
-        }
-
-    def of(self, fun: Callable[[Problem], Any]) -> Any:
-        """The tangent of `fun(problem)`."""
-
-        def of_live(live: dict[int, Array]) -> Any:
-            leaves = (live.get(i, leaf) for i, leaf in enumerate(self._leaves))
-            return fun(jax.tree.unflatten(self._structure, leaves))
-
-        primals = {i: self._leaves[i] for i in self._tangents}
-        return jax.jvp(of_live, (primals,), (self._tangents,))[1]
+def _nearby(
+    refit: bool, problem: Problem, point: Point, ok: Array, barrier: Array | None
+) -> tuple[Point, Array | None]:
+    """The point to differentiate, and its barrier parameter: zero if it is the solution."""
+    if refit:
+        normals = Normals.at(problem, point.x)
+        forces = fit_forces(problem, normals, jax.grad(problem.value)(point.x))
+        point = point._replace(multipliers=normals.multipliers(problem, forces))
+    if barrier is None:
+        return point, None
+    x, multipliers, found = central_path.centre(problem, point.x, point.multipliers, barrier, ok)
+    central = point._replace(x=x, multipliers=multipliers)
+    return loops.select(found, central, point), jnp.where(found, barrier, 0.0)
 
 
-def _tangent(change: _Change, point: Point) -> Point:
-    problem, x, multipliers = change.problem, point.x, point.multipliers
-    rows = multipliers.rows
-    hessian, jacobian = problem.hessian(x, rows), problem.jacobian(x)
-    active = active_set(problem, point, hessian, jacobian)
-    free = ~(active.lower | active.upper)
+def _tangent(change: Change, point: Point, barrier: Array | None, moves_bounds: bool) -> Point:
+    problem = curvature.with_curvature(change.tree, _PURPOSE)
+    x, multipliers, rows = point.x, point.multipliers, point.multipliers.rows
+    hessian, jacobian = curvature.hessian(problem, x, rows), problem.jacobian(x)
+    active, scales = _without_tangents(_survey, problem, point, hessian, jacobian)
+    shift, softness = jnp.zeros_like(x), jnp.zeros_like(rows)
 
     def conditions(p: Problem) -> tuple[Array, ...]:
-        value, pull = jax.value_and_grad(p.lagrangian)(x, rows)
-        return value, pull, p.constraints(x), p.lower, p.upper
+        pull = curvature.pull(p, x, rows)
+        return p.lagrangian(x, rows), pull, p.constraints(x), p.lower, p.upper
 
     d_value, d_pull, d_rows, d_lower, d_upper = change.of(conditions)
-    # Variables on a bound follow it; the others respond.
-    carried = jnp.where(active.lower, d_lower, _zero_unless(active.upper, d_upper))
-    if problem.has_bounds:
-        d_pull, d_rows = d_pull + hessian.mv(carried), d_rows + jacobian.mv(carried)
-    weights = active.rows.astype(x.dtype)
-    system = Saddle(hessian, jnp.zeros_like(x), jacobian.scale_rows(weights), 1 - weights, free)
-    dx, y = solve_linear(
-        problem, system, _zero_unless(free, -d_pull), _zero_unless(active.rows, -d_rows)
-    )
-    d_reaction = d_pull + hessian.mv(dx) + system.jacobian.rmv(y)
-    d_multipliers = Multipliers(
-        -y[: problem.n_eq],
-        -y[problem.n_eq :],
-        _zero_unless(active.lower, d_reaction),
-        _zero_unless(active.upper, -d_reaction),
-    )
     # The envelope theorem: the value's derivative needs no linear solve.
     d_fun = d_value + dot(multipliers.lower, d_lower) - dot(multipliers.upper, d_upper)
-    return Point(carried + dx, d_fun, d_multipliers)
+    if barrier is not None:
+        springs = _Springs(problem, multipliers, barrier)
+        (active, softness), shift = springs.relax(active), springs.lower + springs.upper
+        d_pull -= springs.lower * d_lower + springs.upper * d_upper
+
+    # Variables on a bound follow it; the others respond.
+    carried = jnp.where(active.lower, d_lower, zero_unless(active.upper, d_upper))
+    if moves_bounds:
+        d_pull, d_rows = d_pull + hessian.mv(carried), d_rows + jacobian.mv(carried)
+    scales = zero_unless(active.rows, scales)
+    softness = jnp.where(active.rows, scales * softness * scales, 1.0)
+    system = Saddle(hessian, shift, jacobian.scale_rows(scales), softness, active.free)
+    top, bottom = zero_unless(active.free, -d_pull), scales * zero_unless(active.rows, -d_rows)
+    dx, y = solve_linear(problem, system, top, bottom)
+    d_reaction = d_pull + hessian.mv(dx) + system.jacobian.rmv(y)
+    d_multipliers = Multipliers(
+        *jnp.split(-scales * y, [problem.n_eq]),
+        zero_unless(active.lower, d_reaction),
+        zero_unless(active.upper, -d_reaction),
+    )
+    tangent = Point(carried + dx, d_fun, d_multipliers)
+    return tangent if barrier is None else springs.complete(tangent, d_lower, d_upper)
+
+
+def _survey(
+    problem: Problem, point: Point, hessian: Matrix, jacobian: Matrix
+) -> tuple[ActiveSet, Array]:
+    """The active set, and a factor for each row that makes it as large as the curvature it meets.
+
+    Equilibration cannot tell a Hessian in small units from a flat one, so without the factors a
+    factorisation's regularisation would swamp it.
+    """
+    x, never = point.x, jnp.zeros_like(point.x, bool)
+    active = ActiveSet(jnp.ones(problem.n_eq, bool), never, never)
+    if problem.has_bounds or problem.n_ineq:
+        compliance = compliances(x, jax.grad(problem.value)(x), hessian, jacobian)
+        active = active_set(problem, x, point.multipliers, compliance)
+    if not problem.n_rows:
+        return active, point.multipliers.rows
+    curvatures, norms = zero_unless(active.free, hessian.row_norms()), jacobian.row_norms()
+    probes = (jnp.abs(jacobian.mv(curvatures * scatter_pattern(x, k))) for k in range(2))
+    met = jnp.maximum(jnp.maximum(*probes) / norms, eps(x) ** 0.5 * max_abs(curvatures))
+    scales = jnp.where(met > 0, met, 1.0) / norms
+    return active, jnp.where((scales > 0) & (scales < jnp.inf), scales, 1.0)
+
+
+class _Springs:
+    """On the central path each bound and inequality is a spring of stiffness dual / gap.
+
+    With a barrier parameter of zero there are no springs, and nothing changes.
+    """
+
+    def __init__(self, problem: Problem, multipliers: Multipliers, barrier: Array) -> None:
+        self._is_on, self._n_eq = barrier > 0, problem.n_eq
+        self._is_loose = self._is_on & (problem.lower < problem.upper)
+        duals = (multipliers.lower, multipliers.upper, multipliers.ineq)
+        masks = (self._is_loose, self._is_loose, self._is_on)
+        duals = tuple(zero_unless(mask, dual) for mask, dual in zip(masks, duals, strict=True))
+        safe = jnp.where(self._is_on, barrier, 1.0)
+        self.lower, self.upper, self._rows = (dual * (dual / safe) for dual in duals)
+        self._gaps = [zero_unless(z > 0, barrier / jnp.where(z > 0, z, 1.0)) for z in duals]
+
+    def relax(self, active: ActiveSet) -> tuple[ActiveSet, Array]:
+        """The constraints that stay in the system, and the softness of the rows."""
+        is_spring = jnp.pad(self._rows > 0, (self._n_eq, 0))
+        stiffness = jnp.where(is_spring, jnp.pad(self._rows, (self._n_eq, 0)), 1.0)
+        rigid = ~self._is_loose
+        active = ActiveSet(active.rows | is_spring, active.lower & rigid, active.upper & rigid)
+        return active, zero_unless(is_spring, 1 / stiffness)
+
+    def complete(self, tangent: Point, d_lower: Array, d_upper: Array) -> Point:
+        """Add the forces of the bounds' springs, and the work of all springs to the value."""
+        eq, ineq, lower, upper = tangent.multipliers
+        lower, upper = (
+            lower - self.lower * (tangent.x - d_lower),
+            upper - self.upper * (d_upper - tangent.x),
+        )
+        work = sum(map(dot, self._gaps, (lower, upper, ineq)))
+        return Point(tangent.x, tangent.fun - work, Multipliers(eq, ineq, lower, upper))
 
 
 def solve_linear(
@@ -205,12 +270,20 @@ def solve_linear(
     """Solve a saddle system so that the result differentiates and transposes."""
     halves = lambda v: (v[: top.size], v[top.size :])
 
-    def solve(_: Any, rhs: Array) -> Array:
+    def apply(factor: Any, system: Saddle, rhs: Array) -> Array:
         dx, y = factor.solve(system, *halves(rhs))
         return jnp.concatenate([jnp.where(system.free, dx, halves(rhs)[0]), y])
 
-    constant = lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
-    factor = problem.algebra.factor(jax.tree.map(constant, system))
+    factor = _without_tangents(problem.algebra.factor, system)
+    solve = lambda _, rhs: _without_tangents(apply, factor, system, rhs)
     rhs = loops.vary(jnp.concatenate([top, bottom]), loops.varying_axes(system.free))
     multiply = lambda v: jnp.concatenate(system.mv(*halves(v)))
     return halves(lax.custom_linear_solve(multiply, rhs, solve, symmetric=True))
+
+
+def _without_tangents(fun: Callable[..., Any], *args: Any) -> Any:
+    """`fun(*args)` for constant arguments; fused, unless one is an operator that hides arrays."""
+    is_array = lambda leaf: isinstance(leaf, jax.Array)
+    args = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_array(leaf) else leaf, args)
+    is_open = all(is_array(leaf) or is_numeric(leaf) for leaf in jax.tree.leaves(args))
+    return fused(fun, *args) if is_open else fun(*args)

@@ -37,7 +37,7 @@ def with_both_modes(fun: Flat, jaxpr: Any, inputs: Sequence[Any]) -> Flat:
         jacobian = jax.jacfwd
     else:
         return fun
-    return _by_jacobian(fun, jacobian)
+    return by_jacobian(fun, jacobian)
 
 
 def derivative_order(fun: Flat, inputs: Sequence[Any], at_most: int) -> int:
@@ -57,7 +57,8 @@ def _traces(fun: Callable[..., Any], inputs: Sequence[Any]) -> bool:
     return True
 
 
-def _by_jacobian(fun: Callable[..., Any], jacobian: Callable[..., Any]) -> Callable[..., Any]:
+def by_jacobian(fun: Callable[..., Any], jacobian: Callable[..., Any]) -> Callable[..., Any]:
+    """`fun`, with a rule that forms its Jacobian by `jax.jacfwd` or `jax.jacrev`."""
     wrapped = jax.custom_jvp(fun)
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -67,7 +68,7 @@ def _by_jacobian(fun: Callable[..., Any], jacobian: Callable[..., Any]) -> Calla
             if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
         )
         twice = lambda *values: (fun(*values),) * 2
-        blocks, value = _by_jacobian(jacobian(twice, live, has_aux=True), jacobian)(*primals)
+        blocks, value = by_jacobian(jacobian(twice, live, has_aux=True), jacobian)(*primals)
 
         def apply(out: Array, row: tuple[Array, ...]) -> Array:
             products = (

@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from jaxopt_lab.core.unrolled import Unrolled
+
+__all__ = ["Unrolled"]
