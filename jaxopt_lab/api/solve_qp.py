@@ -72,7 +72,22 @@ def solve_qp(
     Returns:
         The `Solution`. An infeasible or unbounded program does not raise: check `.status`.
     """
-    given = matrices.read(P, q, G, h, A, b)
+    return running.run(
+        read_task(matrices.read(P, q, G, h, A, b), lower, upper, tol),
+        lambda _: PredictorCorrector(),
+        solver=solver,
+        max_steps=max_steps,
+        warm_start=warm_start,
+        derivative=derivative,
+        history=history,
+        callback=callback,
+        progress=progress,
+        key=None,
+    )
+
+
+def read_task(given: matrices.Given, lower: Any, upper: Any, tol: Any) -> Task:
+    """The flat program, started from the origin."""
     x0 = np.zeros(given.q.shape, given.q.dtype)
     layout = Layout.of(x0)
     low, high = inputs.read_bounds(lower, upper, layout)
@@ -90,18 +105,7 @@ def solve_qp(
         algebra=DenseAlgebra() if isinstance(given.P, DenseMatrix) else HeldSparseAlgebra(),
     )
     rows = (None if side is None else Layout.of(side.constant) for side in (eq, ineq))
-    return running.run(
-        Task(problem, x0, Shapes(layout, *rows)),  # type: ignore[arg-type]
-        lambda _: PredictorCorrector(),
-        solver=solver,
-        max_steps=max_steps,
-        warm_start=warm_start,
-        derivative=derivative,
-        history=history,
-        callback=callback,
-        progress=progress,
-        key=None,
-    )
+    return Task(problem, x0, Shapes(layout, *rows))  # type: ignore[arg-type]
 
 
 @jax.jit

@@ -9,7 +9,6 @@ from jax import Array
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.linalg import loops
-from jaxopt_lab.linalg.dense_algebra import DenseMatrix
 from jaxopt_lab.linalg.vectors import dot, eps
 from jaxopt_lab.solvers.qp import mehrotra
 from jaxopt_lab.solvers.qp.barrier import Point
@@ -36,10 +35,6 @@ class PredictorCorrector(QuadraticSolver):
     """
 
     takes_sparse: ClassVar[bool] = True
-
-    def dense_entries(self, problem: Problem) -> int:
-        is_dense = isinstance(program_of(problem).hessian, DenseMatrix)
-        return 3 * problem.size * (problem.size + problem.n_rows) * is_dense
 
     def default_max_steps(self, problem: Problem) -> int:
         return 250

@@ -126,6 +126,10 @@ class QuadraticSolver(Solver):
     # The multipliers can make progress while `x` stands still, so each method finds its own stalls.
     patience: ClassVar[int | None] = None
 
+    def dense_entries(self, problem: Problem) -> int:
+        is_dense = isinstance(program_of(problem).hessian, DenseMatrix)
+        return 3 * problem.size * (problem.size + problem.n_rows) * is_dense
+
     def check(self, problem: Problem) -> None:
         name = f"solver=jl.qp.{type(self).__name__}()"
         if not (isinstance(problem, QuadraticProblem) and problem.is_intact):
