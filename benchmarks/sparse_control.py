@@ -1,6 +1,6 @@
 """A nonlinear optimal-control problem of growing size, against IPOPT through CasADi.
 
-    python -m benchmarks.optimal_control [--quick] [--sizes 1000 10000]
+    python -m benchmarks.sparse_control [--sizes 1000 10000]
 
 A Van der Pol oscillator is brought to rest over ten seconds by multiple shooting, with one
 Runge-Kutta step per stage, a bounded control and a floor under the first state. Each solver runs
@@ -10,10 +10,12 @@ call takes beyond a solve: tracing, sparsity analysis and compilation, or buildi
 
 import argparse
 import multiprocessing
+import re
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
@@ -80,8 +82,8 @@ def ipopt(stages, with_gradient):
     solver = casadi.nlpsol("control", "ipopt", nlp, options)
     lower, upper = (casadi.DM(side.ravel()) for side in box(stages))
     row, found = timed(lambda: solver(x0=0, p=DAMPING, lbx=lower, ubx=upper, lbg=0, ubg=0), began)
-    report = solver.stats()
-    return row | {"ok": report["success"], "fun": float(found["f"]), "steps": report["iter_count"]}
+    said = solver.stats()
+    return row | {"ok": said["success"], "fun": float(found["f"]), "steps": said["iter_count"]}
 
 
 def timed(solve, began):
@@ -98,9 +100,10 @@ def timed(solve, began):
 
 
 def peak_memory():
-    """In MB. macOS counts bytes and Linux kilobytes."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    """In MB. On Linux `getrusage` would report the parent's peak if that were higher."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
 def alone(function, *arguments):
@@ -108,34 +111,32 @@ def alone(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--sizes", type=int, nargs="+", default=[1_000, 10_000, 100_000])
-    options = parser.parse_args()
-    sizes = [1_000] if options.quick else options.sizes
-    print("| Variables | Solver | Objective | Steps | Set-up, s | Warm solve, s | Its CPU time, s | ms per step | Peak MB | Warm time / IPOPT's |")  # noqa: E501  # fmt: skip
-    print("| --- " * 10 + "|")
+def report(sizes=(1_000, 10_000, 100_000)) -> str:
+    # It imports JAX, which must stay out of IPOPT's process and its memory.
+    from benchmarks.timing import table
+
+    lines = []
     for size in sizes:
         stages = -(-size // 3)
         own, peer = (alone(run, stages, size == sizes[-1]) for run in (ours, ipopt))
         # IPOPT stops at a barrier parameter near its tolerance, which each bound adds to its value.
         assert own["ok"] and peer["ok"] and abs(own["fun"] - peer["fun"]) <= size * TOL, (own, peer)
         for name, row in [("jaxopt_lab", own), ("IPOPT", peer)]:
-            print(
-                f"| {3 * stages:,} | {name} | {row['fun']:.7f} | {row['steps']} "
-                f"| {row['set-up']:.1f} | {row['warm']:.3f} | {row['cpu']:.3f} "
-                f"| {1e3 * row['warm'] / row['steps']:.1f} | {row['memory']:.0f} "
-                f"| {row['warm'] / peer['warm']:.2f} |",
-                flush=True,
-            )
-    print(
-        f"\nThe derivative of the mean squared control by the damping, at {3 * stages:,} variables:"
-        f" {own['gradient']:.7f} by jax.grad and {own['difference']:.7f} by a central difference."
-        f" The peak with it is {own['gradient memory']:.0f} MB."
+            seconds = [row["set-up"], row["warm"], row["cpu"], 1e3 * row["warm"] / row["steps"]]
+            found = [f"{3 * stages:,}", name, f"{row['fun']:.7f}", row["steps"]]
+            lines.append([*found, *seconds, round(row["memory"]), row["warm"] / peer["warm"]])
+    assert np.isclose(own["gradient"], own["difference"], rtol=1e-3), own
+    heading = ["Variables", "Solver", "Objective", "Steps", "Set-up, s", "Warm solve, s"]
+    heading += ["Its CPU time, s", "ms per step", "Peak MB", "Warm time / IPOPT's"]
+    gradient = (
+        f"The derivative of the mean squared control by the damping, at {3 * stages:,} variables, "
+        f"is {own['gradient']:.7f} by `jax.grad` and {own['difference']:.7f} by a central "
+        f"difference. With it the peak is {own['gradient memory']:.0f} MB."
     )
-    assert np.isclose(own["gradient"], own["difference"], rtol=1e-3)
+    return "\n\n".join([__doc__.split("\n\n")[-1].strip(), table(heading, lines), gradient])
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[1_000, 10_000, 100_000])
+    print(report(parser.parse_args().sizes))

@@ -1,6 +1,7 @@
 """Which solver takes a problem, and whether the user's choice can."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,9 @@ from jaxopt_lab.linalg.memory import require_memory
 from jaxopt_lab.linalg.sparse import Sparsity, extra
 from jaxopt_lab.parts.lagrangian import DampedBFGS
 from jaxopt_lab.solvers.constrained.interior_point import InteriorPoint
-from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGS
+from jaxopt_lab.solvers.constrained.penalties import AugmentedLagrangian
+from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGS, LBFGSB
+from jaxopt_lab.solvers.unconstrained.presets import BFGS
 from jaxopt_lab.solvers.unconstrained.trust_region import TrustRegion
 
 # Up to here a dense Hessian and its factorisation cost less than the steps that they save.
@@ -27,9 +30,25 @@ _MOST_DENSE_UNKNOWNS = 3000
 def for_minimize(problem: Problem) -> Solver:
     """The most dependable method for the problem's structure and size."""
     order = problem.derivative_order()
-    if problem.n_rows or problem.has_bounds:
-        return InteriorPoint() if order == 2 else InteriorPoint(hessian=DampedBFGS())
-    return TrustRegion() if order == 2 and problem.size <= _DENSE_UNKNOWNS else LBFGS()
+    is_small = problem.size <= _DENSE_UNKNOWNS
+    if not problem.n_rows and not problem.has_bounds:
+        return (TrustRegion() if order == 2 else BFGS()) if is_small else LBFGS()
+    if not problem.n_rows and not is_small:
+        return LBFGSB()
+    interior = InteriorPoint() if order == 2 else InteriorPoint(hessian=DampedBFGS())
+    if not _is_large(problem) and memory.fits(_dense_bytes(problem, interior)):
+        return interior
+    found = _sparse_algebra(problem, interior)
+    if not isinstance(found, str):
+        return interior
+    if found:
+        warnings.warn(
+            f"A problem with {_sizes(problem)} goes to jl.AugmentedLagrangian(), which is less "
+            f"dependable than the sparse interior-point method. {found} Pass that solver to "
+            "silence this warning.",
+            stacklevel=6,
+        )
+    return AugmentedLagrangian()
 
 
 def settle(
@@ -52,8 +71,7 @@ def settle(
     problem = dataclasses.replace(problem, algebra=solver.algebra(problem))
     needed = _dense_bytes(problem, solver)
     if not memory.fits(needed):
-        sizes = f"{problem.size:,} variables and {problem.n_rows:,} constraints"
-        what = f"solver={type(solver).__name__}() with {sizes}"
+        what = f"solver={_name(solver)}() with {_sizes(problem)}"
         require_memory(needed, what, _leaner_methods(problem, solver))
     return problem, solver
 
@@ -63,7 +81,7 @@ def _algebra(problem: Problem, solver: Solver) -> Algebra:
     found = _sparse_algebra(problem, solver)
     if not isinstance(found, str):
         return found
-    is_large = problem.size + problem.n_rows > _MOST_DENSE_UNKNOWNS
+    is_large = _is_large(problem)
     if _works_on_residual(solver) and solver.sparse is None:  # type: ignore[attr-defined]
         by_products = is_large or not memory.fits(_dense_bytes(problem, solver))
     else:
@@ -74,7 +92,7 @@ def _algebra(problem: Problem, solver: Solver) -> Algebra:
 
 def _sparse_algebra(problem: Problem, solver: Solver) -> Algebra | str:
     """What the solver's `sparse` setting calls for, or else why the method is not sparse."""
-    name, setting = type(solver).__name__, getattr(solver, "sparse", False)
+    name, setting = _name(solver), getattr(solver, "sparse", False)
     if not (setting is None or isinstance(setting, bool | Sparsity)):
         raise ValueError(
             f"{name}: sparse must be None, True, False or jl.Sparsity(jacobian=..., hessian=...), "
@@ -83,7 +101,8 @@ def _sparse_algebra(problem: Problem, solver: Solver) -> Algebra | str:
     of_residual = _works_on_residual(solver)
     is_able = of_residual or solver.derivative_order == 2
     if not setting:
-        if setting is False or not is_able or problem.size + problem.n_rows <= _DENSE_UNKNOWNS:
+        is_small = problem.size + problem.n_rows <= _DENSE_UNKNOWNS
+        if setting is False or not is_able or is_small:
             return ""
         if not extra.is_installed():
             return f"Sparse derivatives need the `sparse` extra: {extra.INSTALL}."
@@ -102,6 +121,21 @@ def _sparse_algebra(problem: Problem, solver: Solver) -> Algebra | str:
     return found
 
 
+def _is_large(problem: Problem) -> bool:
+    return problem.size + problem.n_rows > _MOST_DENSE_UNKNOWNS
+
+
+def _sizes(problem: Problem) -> str:
+    rows = f" and {problem.n_rows:,} constraints" if problem.n_rows else ""
+    return f"{problem.size:,} variables{rows}"
+
+
+def _name(solver: Solver) -> str:
+    """The name that the user knows: `root` wraps its solver in another."""
+    inner = getattr(solver, "method", None)
+    return type(inner if isinstance(inner, Solver) else solver).__name__
+
+
 def _works_on_residual(solver: Solver) -> bool:
     return hasattr(solver, "sparse") and not solver.takes_constraints
 
@@ -118,7 +152,7 @@ def _leaner_methods(problem: Problem, solver: Solver) -> str:
 
 
 def _check_structure(problem: Problem, solver: Solver) -> None:
-    name = type(solver).__name__
+    name = _name(solver)
     if problem.n_rows and not solver.takes_constraints:
         raise ValueError(
             f"solver={name}() cannot take eq or ineq. Use jl.InteriorPoint(), jl.SQP() or "

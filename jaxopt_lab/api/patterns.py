@@ -101,7 +101,7 @@ class _Analysis:
         # Beyond the first bound the analysis itself would take too much time and memory, and
         # beyond the second dense matrices are quicker.
         limit = 5_000_000 + 50 * (n + m)
-        limit = limit if insist else min(limit, n * m // 4 if of_residual else (n + m) ** 2 // 4)
+        limit = limit if insist else min(limit, n * m // 4 if of_residual else (n + m) ** 2 // 10)
         most_passes = 4 * limit // (n + m)
         _check_shapes(given, n, m)
 

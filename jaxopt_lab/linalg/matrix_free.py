@@ -6,13 +6,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Saddle
 from jaxopt_lab.linalg.vectors import dot, eps, norm, scatter_pattern
 
 Linear = Callable[[Array], Array]
+
+# A row can be nearly orthogonal to one probe, but hardly to four.
+_PROBES = 4
+_EQUILIBRATION_PASSES = 5
+_ORDINARY = 8.0
 
 
 @dataclass(frozen=True)
@@ -24,9 +29,7 @@ class Operator:
     x: Array
 
     def row_norms(self) -> Array:
-        # A row can be nearly orthogonal to one probe, but hardly to three.
-        first, second, third = (jnp.abs(self.mv(scatter_pattern(self.x, k))) for k in range(3))
-        return jnp.maximum(first, jnp.maximum(second, third))
+        return _row_sizes(self.mv, self.x, jax.eval_shape(self.mv, self.x))
 
     def scale_rows(self, factors: Array) -> "Operator":
         return Operator(lambda v: factors * self.mv(v), lambda v: self.rmv(factors * v), self.x)
@@ -38,21 +41,42 @@ class IterativeFactor(NamedTuple):
     has_minimum: Array
 
     def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
-        size = top.size
-        # Bring the two blocks to one scale, or the smaller one would be solved loosely.
-        curvature = jnp.max(system.hessian.row_norms() + system.shift)
-        column = 1 / jnp.sqrt(jnp.where(curvature > 0, curvature, 1.0))
-        rows = jnp.maximum(column * system.jacobian.row_norms(), jnp.sqrt(system.softness))
-        scale = jnp.concatenate(
-            [jnp.where(system.free, column, 1.0), 1 / jnp.where(rows > 0, rows, 1.0)]
-        )
+        halves = lambda v: (v[: top.size], v[top.size :])
+        multiply = lambda v: jnp.concatenate(system.mv(*halves(v)))
+        rhs = jnp.concatenate([jnp.where(system.free, top, 0.0), bottom])
+        scale = lax.stop_gradient(_equilibrate(multiply, _block_scale(system)))
+        balanced = lambda v: scale * multiply(scale * v)
+        return halves(scale * minres(balanced, scale * rhs, eps(rhs) ** 0.75, 10 * rhs.size + 100))
 
-        def multiply(v: Array) -> Array:
-            return scale * jnp.concatenate(system.mv(*jnp.split(scale * v, [size])))
 
-        rhs = scale * jnp.concatenate([jnp.where(system.free, top, 0.0), bottom])
-        solution = scale * minres(multiply, rhs, eps(rhs) ** 0.75, 10 * rhs.size + 100)
-        return solution[:size], solution[size:]
+def _block_scale(system: Saddle) -> Array:
+    """Brings the two blocks to one size, or the smaller one would be solved loosely."""
+    curvature = jnp.max(system.hessian.row_norms() + system.shift)
+    column = 1 / jnp.sqrt(jnp.where(curvature > 0, curvature, 1.0))
+    rows = jnp.maximum(column * system.jacobian.row_norms(), jnp.sqrt(system.softness))
+    columns = jnp.where(system.free, column, 1.0)
+    return jnp.concatenate([columns, 1 / jnp.where(rows > 0, rows, 1.0)])
+
+
+def _equilibrate(multiply: Linear, first: Array) -> Array:
+    """Ruiz's scaling from estimated rows, so that units do not slow the iteration.
+
+    Rows of ordinary size are left alone: the estimates are too rough to improve them.
+    """
+
+    def improve(_: Array, scale: Array) -> Array:
+        sizes = _row_sizes(lambda v: scale * multiply(scale * v), scale, scale)
+        is_odd = (sizes > 0) & ((sizes < 1 / _ORDINARY) | (sizes > _ORDINARY))
+        return scale / jnp.sqrt(jnp.where(is_odd, sizes, 1.0))
+
+    return loops.fori_loop(0, _EQUILIBRATION_PASSES, improve, first)
+
+
+def _row_sizes(multiply: Linear, x: Array, image: Array) -> Array:
+    axes = loops.varying_axes(x)
+    probe = lambda k: loops.vary(scatter_pattern(x, k), axes)
+    widen = lambda k, sizes: jnp.maximum(sizes, jnp.abs(multiply(probe(k))))
+    return loops.fori_loop(0, _PROBES, widen, jnp.zeros(image.shape, image.dtype))
 
 
 @dataclass(frozen=True)
@@ -71,6 +95,8 @@ class MatrixFreeAlgebra:
 
 
 class _Minres(NamedTuple):
+    """Pairs hold the older value first."""
+
     x: Array
     basis: tuple[Array, Array]
     directions: tuple[Array, Array]
@@ -84,7 +110,8 @@ class _Minres(NamedTuple):
 def minres(multiply: Linear, rhs: Array, rtol: float, max_steps: int) -> Array:
     """Solve a symmetric system, which may be indefinite or singular (Paige and Saunders, 1975).
 
-    Pairs in the state hold the older value first.
+    The matrix should have rows of about unit length. If the equations contradict each other, the
+    result is a least-squares one. It is NaN if the steps run out far from a solution.
     """
     size = norm(rhs)
 
@@ -98,7 +125,10 @@ def minres(multiply: Linear, rhs: Array, rtol: float, max_steps: int) -> Array:
         near = s.cosines[1] * carried + s.sines[1] * centre
         unrotated = s.cosines[1] * centre - s.sines[1] * carried
         pivot = jnp.hypot(unrotated, coupling)
-        inverse = jnp.where(pivot > 0, 1 / pivot, 0.0)
+        # This is the length of the residual's image, for a residual of length one.
+        is_least = jnp.hypot(unrotated, s.cosines[1] * coupling) <= rtol
+        # Then no step can lower the residual, and a rotation of zeros ends the loop.
+        inverse = jnp.where(is_least, 0.0, 1 / pivot)
         cos, sin = unrotated * inverse, coupling * inverse
         direction = (s.basis[1] - far * s.directions[0] - near * s.directions[1]) * inverse
         return _Minres(
@@ -114,8 +144,8 @@ def minres(multiply: Linear, rhs: Array, rtol: float, max_steps: int) -> Array:
 
     zeros, zero, one = jnp.zeros_like(rhs), jnp.zeros_like(size), jnp.ones_like(size)
     first = rhs / jnp.where(size > 0, size, 1.0)
-    start = _Minres(
-        zeros, (zeros, first), (zeros, zeros), (one, one), (zero, zero), zero, size, jnp.asarray(0)
-    )
+    pairs = (zeros, first), (zeros, zeros), (one, one), (zero, zero)
+    start = _Minres(zeros, *pairs, zero, size, jnp.asarray(0))
     going = lambda s: (jnp.abs(s.residual) > rtol * size) & (s.steps < max_steps)
-    return loops.while_loop(going, advance, start).x
+    end = loops.while_loop(going, advance, start)
+    return jnp.where(jnp.abs(end.residual) <= rtol**0.5 * size, end.x, jnp.nan)

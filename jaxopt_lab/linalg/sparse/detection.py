@@ -27,6 +27,7 @@ from jaxopt_lab.linalg.sparse.pattern import NoUsefulPattern, Pattern
 Known = Callable[[], np.ndarray]
 
 _CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
+_MOVING_INDEX = "an index that is traced or in args (close over it as a NumPy array)"
 
 
 class Value(NamedTuple):
@@ -89,6 +90,8 @@ class _Walk:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], inputs)
+        if (plain := operations.in_plain_operations(equation)) is not None:
+            return self.run(jax.make_jaxpr(plain)(*(atom.aval for atom in equation.invars)), inputs)
         if all(value.depends is None for value in inputs):
             return _without_tangent(equation, inputs)
         rules = {"cond": self._cond, "while": self._while, "scan": self._scan}
@@ -112,7 +115,7 @@ class _Walk:
         indices = {i: np.asarray(get()) for i, get in known.items() if get is not None}
         if len(indices) < len(known) or operations.entries(equation) == np.inf:
             reached = _ones(1, sum(part.shape[0] for part in parts)) @ _stack(parts)
-            why = "an index that is not fixed" if known else f"the operation `{name}`"
+            why = _MOVING_INDEX if known else f"the operation `{name}`"
             return [self._chain(_ones(count, 1), reached, why) for count in sizes]
         self._check(operations.entries(equation), f"the operation `{name}`")
         shapes = tuple(atom.aval for atom in equation.invars)

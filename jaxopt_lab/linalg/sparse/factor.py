@@ -30,8 +30,12 @@ class SparseFactor(NamedTuple):
 
     def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
         rhs = jnp.concatenate([jnp.where(system.free, top, 0.0), bottom])
-        solution = _on_host(host_of(system).solve, rhs, *_numbers(system), rhs)
-        return solution[: top.size], solution[top.size :]
+        halves = lambda v: (v[: top.size], v[top.size :])
+        multiply = lambda v: jnp.concatenate(system.mv(*halves(v)))
+        solve = lambda _, rhs: _on_host(host_of(system).solve, rhs, *_numbers(system), rhs)
+        # The host has no derivative, and one taken through the steps must not be cut here.
+        rhs = loops.vary(rhs, loops.varying_axes(system))
+        return halves(lax.custom_linear_solve(multiply, rhs, solve, symmetric=True))
 
 
 def factorise(system: Saddle) -> SparseFactor:
@@ -54,7 +58,8 @@ def host_of(system: Saddle) -> Any:
 
 def _numbers(system: Saddle) -> tuple[Array, ...]:
     hessian, jacobian = jax.tree.leaves((system.hessian, system.jacobian))
-    return hessian, jacobian, system.shift, system.softness, system.free
+    unit = jnp.asarray(system.unit, system.shift.dtype)
+    return hessian, jacobian, system.shift, system.softness, system.free, unit
 
 
 def _on_host(function: Callable[..., Any], like: Array, *arrays: Array) -> Array:

@@ -106,7 +106,7 @@ class _Layout:
         self.source[whole.locate(rows[: sources.size], columns[: sources.size])] = sources
 
     def assemble(self, numbers: tuple[np.ndarray, ...]) -> np.ndarray:
-        hessian, jacobian, shift, softness, free = numbers
+        hessian, jacobian, shift, softness, free, _ = numbers
         values = np.concatenate([hessian, jacobian, [0.0]], dtype=float)[self.source]
         values[self.diagonal] += np.concatenate([shift, -softness])
         if not free.all():
@@ -115,9 +115,11 @@ class _Layout:
             values[self.diagonal[held]] = 1.0
         return values
 
-    def equilibrate(self, values: np.ndarray) -> np.ndarray:
+    def equilibrate(self, values: np.ndarray, unit: float) -> np.ndarray:
         """Ruiz's symmetric scaling, which brings the length of each row towards one."""
-        squares, weights = self.matrix(np.square(values)), np.ones(self.size)
+        squares, weights = self.matrix(np.square(values)), np.full(self.size, unit)
+        # Balancing alone would leave a Hessian in small units far below the constraints.
+        weights[: self.variables] = 1 / weights[: self.variables]
         for _ in range(_EQUILIBRATION_PASSES):
             lengths = np.sqrt(weights * (squares @ weights))
             weights /= np.where(lengths > 0, lengths, 1.0)
@@ -221,7 +223,7 @@ class _Workspace:
         self._numbers = tuple(np.array(array) for array in numbers)
         self._eps = float(np.finfo(numbers[0].dtype).eps)
         values = layout.assemble(numbers)
-        self._scale = layout.equilibrate(values)
+        self._scale = layout.equilibrate(values, float(numbers[-1]))
         values *= self._scale[layout.rows]
         values *= self._scale[layout.columns]
         self._balanced = layout.matrix(values)

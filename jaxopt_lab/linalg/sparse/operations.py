@@ -1,10 +1,12 @@
 """Which inputs of one linear operation reach which of its outputs, as asdex reports it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import asdex
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
@@ -54,6 +56,31 @@ def entries(equation: Any) -> float:
     if name == "conv_general_dilated":
         return outputs * math.prod(shapes[1][d] for d in params["dimension_numbers"].rhs_spec[1:])
     return math.inf
+
+
+def in_plain_operations(equation: Any) -> Callable[..., Any] | None:
+    """An operation on a `BCOO` or `BCSR` matrix as gathers and scatters, which have rules."""
+    name, params = equation.primitive.name, equation.params
+    if name not in ("bcoo_transpose", "bcoo_dot_general", "bcsr_dot_general"):
+        return None
+    shape = params.get("spinfo", params.get("lhs_spinfo")).shape
+    if len(shape) != 2 or equation.invars[0].aval.ndim != 1:
+        return None
+    if name == "bcoo_transpose":
+        return lambda data, places: (data, places[:, np.array(params["permutation"])])
+    summed, batched = params["dimension_numbers"]
+    if len(summed[0]) != 1 or batched[0]:
+        return None
+
+    def product(data: Any, places: Any, *rest: Any) -> Any:
+        if name == "bcsr_dot_general":
+            rows = jnp.searchsorted(rest[0], jnp.arange(data.size), side="right") - 1
+            places = jnp.stack([rows, places], axis=1)
+        inner, outer = summed[0][0], 1 - summed[0][0]
+        read = jnp.moveaxis(rest[-1], summed[1][0], 0)[places[:, inner]]
+        return jax.ops.segment_sum((data * read.T).T, places[:, outer], shape[outer])
+
+    return product
 
 
 def evaluate(equation: Any, values: Sequence[Any]) -> list[Any]:

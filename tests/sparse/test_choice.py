@@ -1,0 +1,136 @@
+"""Which solver and which algebra a problem gets. Nothing here is compiled."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from jax.experimental.sparse import BCOO, BCSR
+
+import jaxopt_lab as jl
+from jaxopt_lab.api import choice
+from jaxopt_lab.api.inputs import Result
+from jaxopt_lab.api.task import pose
+from jaxopt_lab.linalg import memory
+from jaxopt_lab.linalg.sparse import extra
+
+pytest.importorskip("asdex")
+
+bowl = lambda x, *_: jnp.sum(x**4)
+chain = lambda x: x[1:] * x[:-1] - 1
+mixed = lambda x: jnp.fft.rfft(x).real
+
+
+@jax.custom_vjp
+def once(x):
+    return bowl(x)
+
+
+once.defvjp(
+    lambda x: (bowl(x), x),
+    lambda x, weight: (weight * jax.pure_callback(lambda x: 4 * x**3, x, x),),
+)
+
+
+def settle(size, fun=bowl, args=(), solver=None, **sides):
+    problem = pose(fun, Result("fun", scalar=True), np.ones(size), args, **sides).problem
+    return choice.settle(problem, solver, choice.for_minimize)
+
+
+def names(*arguments, **options):
+    problem, solver = settle(*arguments, **options)
+    return type(solver).__name__, type(problem.algebra).__name__.removesuffix("Algebra")
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "expected"),
+    [
+        (10, {}, ("TrustRegion", "Dense")),
+        (10, {"fun": once}, ("BFGS", "Dense")),
+        (10, {"lower": 0}, ("InteriorPoint", "Dense")),
+        (10, {"eq": chain}, ("InteriorPoint", "Dense")),
+        (10, {"fun": once, "eq": chain}, ("InteriorPoint", "Dense")),
+        (1000, {}, ("LBFGS", "MatrixFree")),
+        (1000, {"lower": 0}, ("LBFGSB", "MatrixFree")),
+        (1000, {"eq": chain}, ("InteriorPoint", "Sparse")),
+        (1000, {"eq": mixed}, ("InteriorPoint", "Dense")),
+        (1000, {"solver": jl.InteriorPoint()}, ("InteriorPoint", "Sparse")),
+        (1000, {"solver": jl.InteriorPoint(sparse=False)}, ("InteriorPoint", "Dense")),
+        (5000, {"ineq": chain}, ("InteriorPoint", "Sparse")),
+        (5000, {"fun": once, "eq": chain}, ("AugmentedLagrangian", "MatrixFree")),
+    ],
+)
+def test_the_default_follows_structure_and_size(size, options, expected):
+    with warnings.catch_warnings(action="error"):
+        assert names(size, **options) == expected
+
+
+def test_a_large_problem_without_a_pattern_goes_matrix_free_and_says_why():
+    with pytest.warns(UserWarning, match="AugmentedLagrangian.*`fft` couples") as caught:
+        jax.eval_shape(lambda x: jl.minimize(bowl, x, eq=mixed), np.ones(5000))
+    assert caught[0].filename == __file__
+
+
+def test_without_the_extra(monkeypatch):
+    monkeypatch.setattr(extra, "is_installed", lambda: False)
+    assert names(1000, eq=chain) == ("InteriorPoint", "Dense")
+    with pytest.warns(UserWarning, match=r"jaxopt-lab\[sparse\]"):
+        assert names(5000, eq=chain) == ("AugmentedLagrangian", "MatrixFree")
+    with pytest.raises(ImportError, match=r"jaxopt-lab\[sparse\]"):
+        settle(10, eq=chain, solver=jl.InteriorPoint(sparse=True))
+
+
+@pytest.mark.parametrize("kind", [BCOO, BCSR])
+def test_a_sparse_matrix_in_the_function_keeps_its_pattern(kind):
+    band = sp.diags_array([1.0, -2.0], offsets=[0, 7], shape=(300, 600), format="csr")
+    matrix = kind.from_scipy_sparse(band)
+    algebra = settle(600, eq=lambda x: jnp.sin(matrix @ x))[0].algebra
+    assert algebra.rows.pattern == jl.Sparsity(jacobian=band).jacobian
+    assert algebra.curvature.pattern == jl.Sparsity(hessian=band.T @ band + sp.eye(600)).hessian
+
+
+def test_indices_in_args_shape_the_pattern_only_on_request():
+    ends, edges = np.arange(4000), lambda x, ends: x[ends] * x - 1
+    with pytest.warns(UserWarning, match="close over it"):
+        assert names(4000, args=(ends,), eq=edges)[0] == "AugmentedLagrangian"
+    for each in (ends, ends[::-1]):
+        problem, _ = settle(4000, args=(each,), eq=edges, solver=jl.InteriorPoint(sparse=True))
+        pattern = problem.algebra.rows.pattern
+        assert set(pattern.columns[pattern.rows == 0]) == {0, each[0]}
+
+
+@pytest.mark.parametrize(
+    ("options", "mend"),
+    [
+        ({"solver": jl.BFGS()}, r"jl.LBFGS\(\)"),
+        ({"solver": jl.TrustRegion()}, r"jl.LBFGS\(\)"),
+        ({"solver": jl.SQP(), "eq": chain}, "AugmentedLagrangian"),
+        ({"solver": jl.InteriorPoint(sparse=False), "lower": 0}, "LBFGSB"),
+        ({"solver": jl.InteriorPoint(), "eq": mixed}, "AugmentedLagrangian.*`fft` couples"),
+    ],
+)
+def test_too_large_for_dense_is_an_error_with_the_memory_and_the_mend(options, mend):
+    with pytest.raises(ValueError, match=rf"500,000 variables.*[\d,.]+ GiB.*{mend}"):
+        jl.minimize(bowl, np.ones(500_000), **options)
+
+
+@pytest.mark.parametrize(
+    ("solver", "message"),
+    [
+        (jl.InteriorPoint(sparse="yes"), "sparse must be None, True, False"),
+        (jl.InteriorPoint(sparse=True, hessian=jl.parts.DampedBFGS()), "quasi-Newton Hessian"),
+        (jl.InteriorPoint(sparse=jl.Sparsity(jacobian=np.eye(3))), r"needs \(9, 10\)"),
+    ],
+)
+def test_a_wrong_sparse_setting_is_named(solver, message):
+    with pytest.raises(ValueError, match=message):
+        jl.minimize(bowl, np.ones(10), eq=chain, solver=solver)
+
+
+def test_the_limit_of_a_container_or_of_its_parent_counts(tmp_path):
+    (tmp_path / "jobs/mine").mkdir(parents=True)
+    (tmp_path / "jobs/memory.max").write_text("1000\n")
+    (tmp_path / "jobs/mine/memory.max").write_text("max\n")
+    assert memory.cgroup_limits(tmp_path, "0::/jobs/mine") == [1000]
