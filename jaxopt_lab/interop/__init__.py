@@ -1,1 +1,6 @@
-"""Bridges to code that is not written in JAX."""
+"""Functions and programs that are not written in JAX. See `jl.external`."""
+
+from jaxopt_lab.interop.output import Numbers
+from jaxopt_lab.interop.program import Program
+
+__all__ = ["Numbers", "Program"]

@@ -1,0 +1,226 @@
+"""Runs any gradient method on finite differences, and decides what its result is worth.
+
+Differences carry noise and bias. Either can keep the gradient above the tolerance at the minimum,
+or cancel it elsewhere. So the steps are chosen from the measured noise, and when the method ends
+or stops gaining, an audit measures the noise again and takes the gradient with shorter steps. The
+point passes if both gradients promise no decrease that the noise would let one see. Otherwise the
+method starts again from there with better steps, if there are any.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lab.core import black_box, confined, noise, optimality
+from jaxopt_lab.core.noise import Noise
+from jaxopt_lab.core.optimality import Errors, Scale
+from jaxopt_lab.core.problem import Iterate, Problem, Start
+from jaxopt_lab.core.solver import Solver
+from jaxopt_lab.core.status import Status, first_status
+from jaxopt_lab.linalg import loops
+from jaxopt_lab.linalg.interface import Algebra
+from jaxopt_lab.linalg.vectors import dot, eps
+
+# How many standard deviations, estimated from a few points, still count as noise.
+_MARGIN = 8.0
+# However noisy a function is, it is not stationary if it falls by more than this share of its size
+# over the length of a variable.
+_STEEPEST = 0.03
+_CHECK_STEP = 0.25
+_SHORTEST_STEP = 2.0**-34
+_CURVATURE_STEP = 2.0**-7
+_MOST_RESTARTS = 4
+_IDLE_BEFORE_AUDIT = 2
+
+
+class Audit(NamedTuple):
+    passed: Array
+    feasible: Array
+    noise: Noise
+    step: Array
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    inner: Any
+    step: Array
+    noise: Noise
+    scale: Scale
+    idle_steps: Array
+    least_error: Array
+    restarts: Array
+    earlier_evaluations: Array
+    passed: Array
+
+
+def adapt(problem: Problem, solver: Solver) -> tuple[Problem, Solver]:
+    """The problem and solver as they are, unless the problem needs finite differences."""
+    problem = confined.confine(problem)
+    if not confined.is_confined(problem) or solver.derivative_order == 0:
+        return problem, solver
+    if confined.mixes_with_reverse_rule(problem):
+        raise ValueError(
+            "A function uses both jl.external and a jax.custom_vjp, which finite differences "
+            "cannot pass. Give jl.external a jac, or use a solver that needs no derivatives."
+        )
+    return problem, NoiseAware(solver)
+
+
+@dataclass(frozen=True)
+class NoiseAware(Solver):
+    """`method` on a confined problem. `adapt` applies it; users need not."""
+
+    method: Solver
+
+    takes_bounds: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
+    patience: ClassVar[int | None] = None
+
+    def algebra(self, problem: Problem) -> Algebra:
+        return self.method.algebra(problem)
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return self.method.default_max_steps(problem)
+
+    def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
+        return self.method.measure(confined.with_step(problem, state.step), state.inner, scale)
+
+    def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
+        return state.passed
+
+    def init(self, problem: Problem, start: Start) -> State:
+        found = noise.measure(problem, start.x, jnp.asarray(noise.FINEST, problem.dtype))
+        balanced = jnp.max(jnp.cbrt(jnp.where(found.level > 0, found.level / found.slope, 0.0)))
+        step = _usable(jnp.full_like(start.x, jnp.maximum(balanced, black_box.FINE_STEP)), found)
+        inner = self.method.init(confined.with_step(problem, step), start)
+        count, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
+        iterate = inner.iterate._replace(settled=no, status=first_status())
+        worst = jnp.full((), jnp.inf, problem.dtype)
+        scale = Scale.unknown(problem)
+        return State(iterate, inner, step, found, scale, count, worst, count, count, no)
+
+    def step(self, problem: Problem, state: State) -> State:
+        problem = confined.with_step(problem, state.step)
+        move = lambda: self.method.step(problem, state.inner)
+        inner = loops.when(~self._has_ended(problem, state), move, state.inner)
+        state = self._note_progress(problem, state, inner)
+        new, patience = inner.iterate, self.method.patience
+        ended = self._has_ended(problem, state)
+        if patience is not None:
+            ended |= state.idle_steps >= max(patience, 2 * _IDLE_BEFORE_AUDIT)
+
+        no = jnp.asarray(False)
+        audit = loops.when(
+            ended | (state.idle_steps == _IDLE_BEFORE_AUDIT),
+            lambda: _audit(problem, state),
+            Audit(no, no, state.noise, state.step),
+        )
+        differs = jnp.any((audit.step < state.step / 2) | (audit.step > 2 * state.step))
+        again = differs & ~audit.passed & (state.restarts < _MOST_RESTARTS)
+        state = state._replace(noise=audit.noise, passed=audit.passed)
+        state = loops.when(again, lambda: self._restart(problem, state, audit.step), state)
+
+        in_noise = (new.status == Status.INFEASIBLE) & audit.feasible
+        status = first_status(
+            (again, Status.RUNNING),
+            (audit.passed | in_noise, Status.STALLED),
+            (new.status != Status.RUNNING, new.status),
+            (ended, Status.STALLED),
+        )
+        evaluations = state.earlier_evaluations + state.inner.iterate.evaluations
+        iterate = state.inner.iterate._replace(
+            status=status, settled=audit.passed, evaluations=evaluations
+        )
+        return state._replace(iterate=iterate)
+
+    def _has_ended(self, problem: Problem, state: State) -> Array:
+        iterate = state.inner.iterate
+        converged = self.measure(problem, state, state.scale).worst <= problem.tol
+        return (converged & iterate.settled) | (iterate.status != Status.RUNNING)
+
+    def _note_progress(self, problem: Problem, state: State, inner: Any) -> State:
+        """A step is idle if it changes no value beyond the noise, and lowers no error."""
+        old, new = state.inner.iterate, inner.iterate
+        state = state._replace(inner=inner, scale=state.scale.after_step(old, new))
+        before, after = (jnp.append(each.fun, each.constraints) for each in (old, new))
+        blur = _MARGIN * (state.noise.level + eps(after) * jnp.abs(after))
+        error = self.measure(problem, state, state.scale).worst
+        idle = jnp.all(jnp.abs(after - before) <= blur) & ~(error < 0.5 * state.least_error)
+        return state._replace(
+            idle_steps=jnp.where(idle, state.idle_steps + 1, 0),
+            least_error=jnp.where(idle, state.least_error, error),
+        )
+
+    def _restart(self, problem: Problem, state: State, step: Array) -> State:
+        old = state.inner.iterate
+        start = Start(old.x, old.multipliers)
+        return state._replace(
+            inner=self.method.init(confined.with_step(problem, step), start),
+            step=step,
+            idle_steps=jnp.zeros_like(state.idle_steps),
+            restarts=state.restarts + 1,
+            earlier_evaluations=state.earlier_evaluations + old.evaluations,
+        )
+
+
+def _usable(step: Array, found: Noise) -> Array:
+    """`step`, made long enough for rounded values to respond."""
+    coarse = jnp.max(jnp.where(found.spacing > noise.FINEST, found.spacing, _SHORTEST_STEP))
+    return jnp.clip(step, coarse, black_box.LONGEST_STEP)
+
+
+def _audit(problem: Problem, state: State) -> Audit:
+    iterate, step, tol = state.inner.iterate, state.step, problem.tol
+    x, rows = iterate.x, iterate.multipliers.rows
+    found = noise.measure(problem, x, noise.next_spacing(state.noise))
+    level = found.level[0] + dot(jnp.abs(rows), found.level[1:])
+    resolution = _MARGIN * (level + eps(x) * jnp.abs(iterate.fun))
+
+    # From here on, slopes are those of the Lagrangian over the length of each variable.
+    length = black_box.lengths(x, problem.lower, problem.upper)
+    slope = length * iterate.stationarity
+    checked, beside = _two_more_slopes(problem, iterate, step) * length
+    bend = jnp.nan_to_num(jnp.abs(beside - slope), posinf=0.0) / _CURVATURE_STEP
+    unit = state.scale.unit(iterate)
+    forces = optimality.force_scales(iterate, unit) * length
+    blur = level / step
+    invisible = jnp.sqrt(2 * resolution) * jnp.sqrt(bend)
+    rounding = _MARGIN * eps(x) * bend * jnp.abs(x) / jnp.where(length > 0, length, 1.0)
+    allowed = tol * forces + _MARGIN * blur + invisible + rounding
+    check_blur = _MARGIN * blur / _CHECK_STEP
+    level_enough = jnp.abs(slope) + blur <= tol * forces + _STEEPEST * jnp.maximum(
+        jnp.abs(iterate.fun), forces
+    )
+    flat = (jnp.abs(slope) <= allowed) & (jnp.abs(checked) <= allowed + check_blur) & level_enough
+
+    margin = tol * optimality.row_scales(iterate) + _MARGIN * (
+        found.level[1:] + eps(x) * iterate.row_norms * jnp.max(jnp.abs(x))
+    )
+    feasible = jnp.all(problem.violations(iterate.constraints) <= margin)
+    slack = jnp.where(iterate.constraints > margin, iterate.constraints, 0.0)
+    touching = optimality.complementarity(problem, iterate._replace(constraints=slack), unit)
+    size = jnp.maximum(jnp.abs(iterate.fun), unit)
+    complementary = touching <= tol + jnp.minimum(jnp.sqrt(resolution / size), _STEEPEST)
+
+    # The bias grows with the square of the step, and the blur with its inverse.
+    bias = jnp.abs(checked - slope)
+    shorter = step * jnp.clip(jnp.cbrt(blur / bias), 0.01, _CHECK_STEP)
+    longer = jnp.where(bend > 0, jnp.maximum(step, jnp.cbrt(level / bend) / 2), step)
+    better = jnp.where(bias > check_blur + tol * forces / 2, shorter, longer)
+    passed = jnp.all(flat | (length == 0)) & feasible & complementary
+    return Audit(passed, feasible, found, _usable(better, found))
+
+
+def _two_more_slopes(problem: Problem, iterate: Iterate, step: Array) -> Array:
+    """The Lagrangian's gradient with shorter steps, and at a point nearby."""
+    x, multipliers = iterate.x, iterate.multipliers
+
+    def gradient(x: Array, step: Array) -> Array:
+        pull = jax.grad(confined.with_step(problem, step).lagrangian)(x, multipliers.rows)
+        return pull - multipliers.lower + multipliers.upper
+
+    beside = problem.clip(x + _CURVATURE_STEP * noise.inward(problem, x))
+    return jax.vmap(gradient)(jnp.stack([x, beside]), jnp.stack([_CHECK_STEP * step, step]))
