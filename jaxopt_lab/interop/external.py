@@ -132,7 +132,9 @@ class External:
         x = _as_point(x)
         layout = Layout.of(x)
         if not layout.size:
-            raise TypeError(f"The first argument of a jl.external must hold numbers, not {x!r:.80}.")
+            raise TypeError(
+                f"The first argument of a jl.external must hold numbers, not {x!r:.80}."
+            )
         if np.ndim(where) != 0:
             raise ValueError(f"where must be one boolean, not {np.shape(where)}. Use jax.vmap.")
         if self._jac and not all(isinstance(s, Slot) and not s.is_complex for s in layout.slots):
@@ -154,7 +156,9 @@ class External:
             self._function.fill(x, tuple(args))
             if self._function.derivatives is not None:
                 zeros = lambda where: np.zeros(where.dimensions)
-                results.flat_jacobian(self._form, x, jax.tree.map(zeros, self._function.derivatives))
+                results.flat_jacobian(
+                    self._form, x, jax.tree.map(zeros, self._function.derivatives)
+                )
         objects = [o.value for o in others if o is not None and not _is_plain(o.value)]
         if self._on_record and objects:
             raise TypeError(
@@ -218,7 +222,9 @@ class _Host:
     def point(self, operands: Sequence[np.ndarray]) -> Point:
         # Copies, because the function may write into its arguments.
         copies = (np.array(operand)[()] for operand in operands)
-        x, args = self.structure.unflatten(next(copies) if o is None else o.value for o in self.others)
+        x, args = self.structure.unflatten(
+            next(copies) if o is None else o.value for o in self.others
+        )
         inputs = {name: _describe(leaf) for name, leaf in results.by_name(x, "x").items()}
         for name, leaf in results.by_name(args, "args").items():
             is_long = isinstance(leaf, np.ndarray) and leaf.size > _LONGEST_LISTED

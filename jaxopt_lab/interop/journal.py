@@ -78,7 +78,9 @@ class Journal:
         if header is None:
             names = {"study": study.name, "results": study.results}
             definition = study.definition or {}
-            self._append({"format": _FORMAT, "version": _VERSION, **names, "definition": definition})
+            self._append(
+                {"format": _FORMAT, "version": _VERSION, **names, "definition": definition}
+            )
         else:
             self._check(header[1], study)
         self._study, self._rest = study, lines

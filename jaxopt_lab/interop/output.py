@@ -120,7 +120,11 @@ class Numbers:
             row = self._row(line)
             if offset and row is None and not numbers and size > 1 and offset <= 2:
                 continue  # A heading, or its underline.
-            if offset and (row is None or (not row and numbers)) and not line.rstrip().endswith("]"):
+            if (
+                offset
+                and (row is None or (not row and numbers))
+                and not line.rstrip().endswith("]")
+            ):
                 break
             for word in self._words(line):
                 values = _numbers_in(word)
@@ -142,7 +146,9 @@ class Numbers:
             if row:
                 rows.append(row)
             elif rows and re.search(r"\*{3}|^\W*\d", line):
-                return _Found(number + offset + 1, [], f"the row {line.strip()!r} is not all numbers")
+                return _Found(
+                    number + offset + 1, [], f"the row {line.strip()!r} is not all numbers"
+                )
             elif rows or offset >= 2:
                 break
         if not rows:

@@ -74,9 +74,13 @@ class Program:
     ) -> None:
         self._command = _read_command(command)
         self.outputs = _read_outputs(outputs, "outputs")
-        self.derivatives = None if derivatives is None else _read_outputs(derivatives, "derivatives")
+        self.derivatives = (
+            None if derivatives is None else _read_outputs(derivatives, "derivatives")
+        )
         if not isinstance(templates, Mapping | None):
-            raise TypeError('templates must be a dict such as {"model.in": Path("model.template")}.')
+            raise TypeError(
+                'templates must be a dict such as {"model.in": Path("model.template")}.'
+            )
         self._templates = {_inside(n): _read_template(n, t) for n, t in (templates or {}).items()}
         copy = [copy] if isinstance(copy, str | os.PathLike) else copy
         self._copies = [_existing(path, "copy") for path in copy]
@@ -189,7 +193,9 @@ def _read_template(name: str, source: AnyPath) -> tuple[str, str]:
     """The text, and the encoding that gives back every byte outside its places."""
     if isinstance(source, str):
         if not template.has_places(source) and os.path.isfile(source):
-            raise ValueError(f"templates gives {source!r} as the text of {name}. Wrap it in Path().")
+            raise ValueError(
+                f"templates gives {source!r} as the text of {name}. Wrap it in Path()."
+            )
         return source, "utf-8"
     content = _existing(source, "templates").read_bytes()
     wide = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}

@@ -99,7 +99,10 @@ class Runner:
         """Each run as it ends."""
         if self._executor is None:
             for key, point in points.items():
-                yield key, self._finish(question, point, _attempt(question.function, point.arguments))
+                yield (
+                    key,
+                    self._finish(question, point, _attempt(question.function, point.arguments)),
+                )
             return
         futures = {}
         try:

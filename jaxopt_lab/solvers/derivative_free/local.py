@@ -1,0 +1,259 @@
+"""What the local methods share: rounds of search, each ended by a poll of the neighbours.
+
+A method only has to lower a merit function until its steps are small. The poll then updates the
+multipliers and the penalty (Lewis and Torczon, 2002), and the method starts afresh. Success needs
+a fresh search that comes back to where it began, and a poll that finds nothing better.
+"""
+
+import abc
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lab.core import optimality
+from jaxopt_lab.core.optimality import Errors, Scale
+from jaxopt_lab.core.problem import Iterate, Problem, Start
+from jaxopt_lab.core.solver import Solver, is_count, require
+from jaxopt_lab.core.status import Status, first_status
+from jaxopt_lab.linalg import loops
+from jaxopt_lab.linalg.vectors import eps, extent, max_abs
+from jaxopt_lab.parts.settings import is_between
+from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Merit, misses, units
+from jaxopt_lab.solvers.derivative_free.poll import Poll, fit_multipliers, take_poll
+
+# How far a round may stray from the feasible set, in sizes of each row.
+_FUNNEL = 10.0
+
+
+class Round(NamedTuple):
+    """One search with a fixed merit function.
+
+    Attributes:
+        origin: The best point when it began.
+        target: The size of step at which it ends.
+        penalty: The weight of the constraints, relative to `steepness`, the objective's slope.
+        gaps: How far each row was from its proper value when it began.
+        futile: How many rounds in a row have made no progress.
+    """
+
+    count: Array
+    origin: Array
+    target: Array
+    penalty: Array
+    steepness: Array
+    gaps: Array
+    futile: Array
+
+
+class State(NamedTuple):
+    """`memory` is the method's own. Its `size` is the present length of step, in units."""
+
+    iterate: Iterate
+    ledger: Ledger
+    round: Round
+    memory: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class DerivativeFree(Solver):
+    """The base of the methods that use values alone.
+
+    Attributes:
+        max_evaluations: The budget, which is never exceeded. None allows some thousands of
+            evaluations for each variable.
+    """
+
+    takes_bounds: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
+    # The best point often stays the same for many steps.
+    patience: ClassVar[int | None] = None
+    evaluations_per_variable: ClassVar[int] = 3000
+
+    max_evaluations: int | None = None
+
+    def __post_init__(self) -> None:
+        valid = self.max_evaluations is None or is_count(self.max_evaluations)
+        require(valid, self, "max_evaluations", "a whole number, one or more, or None")
+
+    @property
+    def derivative_order(self) -> int:
+        return 0
+
+    def budget(self, problem: Problem) -> int:
+        usual = self.evaluations_per_variable * (problem.size + 1) * (2 if problem.n_rows else 1)
+        return self.max_evaluations or usual
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return self.budget(problem)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalSearch(DerivativeFree):
+    """The base of the local methods.
+
+    Attributes:
+        radius: The length of the first steps, as a fraction of each variable's size, which is
+            `max(1, |x|)` or the width of its box if that is less.
+    """
+
+    #: How far below `tol` the steps must fall. Methods that zigzag stop early in a valley.
+    fineness: ClassVar[float] = 1.0
+    #: Whether the method meets constraints by lowering the ledger's merit function.
+    uses_merit: ClassVar[bool] = True
+
+    radius: float = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(is_between(self.radius, 0, float("inf")), self, "radius", "positive and finite")
+
+    @abc.abstractmethod
+    def begin(self, problem: Problem, ledger: Ledger, radius: Array) -> Any:
+        """The memory of a search from the best point. It evaluates nothing."""
+
+    @abc.abstractmethod
+    def move(
+        self, problem: Problem, ledger: Ledger, memory: Any, target: Array
+    ) -> tuple[Ledger, Any]:
+        """One iteration, in a round that ends when `memory.size` is at most `target`."""
+
+    def carry_over(self, old: Any, new: Any) -> Any:
+        """The memory `new` of the next round, with whatever is worth keeping from the last."""
+        return new
+
+    def dense_entries(self, problem: Problem) -> int:
+        return 8 * problem.size * (problem.size + problem.n_rows) + 2 * problem.n_rows**2
+
+    def init(self, problem: Problem, start: Start) -> State:
+        ledger = Ledger.open(problem, start.x, self.budget(problem))
+        if start.multipliers is not None:
+            merit = ledger.merit._replace(multipliers=start.multipliers.rows)
+            ledger = ledger._replace(merit=merit)
+        zero, never = jnp.zeros((), problem.dtype), jnp.zeros((), jnp.int32)
+        fine = self._resolution(problem, start.x)
+        first = Round(
+            count=never,
+            origin=start.x,
+            target=jnp.maximum(fine, self.radius / 10) if self._penalises(problem) else fine,
+            penalty=zero + 10,
+            steepness=zero,
+            gaps=ledger.merit.limits,
+            futile=never,
+        )
+        blank = problem.report(start.x, ledger.best.fun, None, 1)
+        iterate = report(blank._replace(settled=jnp.asarray(False)), ledger)
+        return State(iterate, ledger, first, self.begin(problem, ledger, zero + self.radius))
+
+    def step(self, problem: Problem, state: State) -> State:
+        target = state.round.target
+        search = lambda: self.move(problem, state.ledger, state.memory, target)
+        # A merit function needs the sizes of its terms, so its first step is only a poll.
+        sizing = self._penalises(problem) & (state.round.count == 0)
+        if self._penalises(problem):
+            ledger, memory = loops.when(~sizing, search, (state.ledger, state.memory))
+        else:
+            ledger, memory = search()
+        moved = State(report(state.iterate, ledger), ledger, state.round, memory)
+        due = (sizing | (memory.size <= target)) & ~ledger.exhausted
+        return loops.when(due, lambda: self._review(problem, moved, sizing), moved)
+
+    def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
+        """The length of step stands for optimality; `settled` carries the poll's verdict."""
+        size = jnp.maximum(state.memory.size - 2 * _floor(problem, state.iterate.x), 0.0)
+        return Errors(size, *feasibility(problem, state.iterate))
+
+    def _penalises(self, problem: Problem) -> bool:
+        return self.uses_merit and problem.n_rows > 0
+
+    def _resolution(self, problem: Problem, x: Array) -> Array:
+        return jnp.maximum(self.fineness * problem.tol, _floor(problem, x))
+
+    def _review(self, problem: Problem, state: State, sizing: Array) -> State:
+        """End a round: poll, judge the point, and set up the next round."""
+        old, centre, tol = state.round, state.ledger.best, problem.tol
+        unit, floor = units(problem, centre.x), _floor(problem, centre.x)
+        # Differences of second order are most accurate over the cube root of the precision.
+        reach = jnp.maximum(eps(tol) ** (1 / 3), jnp.minimum(2 * old.target, self.radius))
+        ledger, poll = take_poll(problem, state.ledger, reach)
+        near = 10 * jnp.maximum(tol, floor) * poll.sizes[1:]
+        guess = ledger.merit.estimate(problem, centre.constraints)
+        rows = fit_multipliers(problem, poll, guess, centre.constraints <= near)
+        rows = jnp.where(sizing, ledger.merit.multipliers, rows)
+        gaps = jnp.abs(jnp.where(rows > 0, centre.constraints, misses(problem, centre.constraints)))
+        iterate = state.iterate._replace(
+            multipliers=poll.multipliers(problem, rows),
+            row_norms=poll.row_norms(problem),
+        )
+
+        resolution = self._resolution(problem, centre.x)
+        fine = ~sizing & (old.target <= resolution + floor)
+        travel = max_abs((centre.x - old.origin) / unit)
+        feasible = (feasibility(problem, iterate)[0] <= tol) & jnp.all(gaps <= near)
+        stationary = poll.is_stationary(rows, jnp.sqrt(jnp.maximum(tol, eps(tol))))
+        passed = fine & (travel <= reach) & feasible & stationary & poll.complete & ~poll.beaten
+
+        gap, last_gap = (max_abs(each / poll.row_sizes) for each in (gaps, old.gaps))
+        stuck = ~feasible & (gap > 0.9 * last_gap)
+        violated = max_abs(misses(problem, centre.constraints) / poll.row_sizes) > jnp.sqrt(tol)
+        idle = fine & (travel <= 3 * reach) & (feasible | stuck)
+        futile = jnp.where(idle | (stuck & violated), old.futile + 1, 0)
+        gives_up = futile >= (8 if self._penalises(problem) else 3)
+        verdict = first_status((gives_up & violated, Status.INFEASIBLE), (gives_up, Status.STALLED))
+
+        # Only feasibility can need steps below the tolerance: it is judged in the rows' own units.
+        lowest = jnp.where(fine & ~feasible, floor, jnp.minimum(old.target, resolution))
+        new = Round(
+            count=old.count + 1,
+            origin=centre.x,
+            target=jnp.where(sizing, old.target, jnp.maximum(old.target / 30, lowest)),
+            penalty=jnp.minimum(
+                jnp.where(~feasible & (gap > last_gap / 4), 10, 1) * old.penalty, 1 / eps(tol)
+            ),
+            steepness=jnp.maximum(poll.sizes[0], old.steepness / 10),
+            gaps=jnp.where(sizing, jnp.inf, gaps),
+            futile=futile,
+        )
+        ledger = ledger._replace(merit=_merit(new, poll, rows))
+        # The merit that chose a neighbour at the very start had no sizes yet.
+        ledger = ledger._replace(best=loops.select(passed | sizing, centre, ledger.best))
+        radius = jnp.minimum(jnp.maximum(travel, 10 * reach), self.radius)
+        fresh = self.begin(problem, ledger, jnp.where(sizing, self.radius, radius))
+        memory = loops.select(poll.beaten, fresh, self.carry_over(state.memory, fresh))
+        iterate = loops.select(ledger.exhausted, state.iterate, iterate._replace(settled=passed))
+        return State(
+            report(iterate, ledger, verdict),
+            ledger,
+            new,
+            loops.select(passed, state.memory, memory),
+        )
+
+
+def report(iterate: Iterate, ledger: Ledger, verdict: Array | Status = Status.RUNNING) -> Iterate:
+    """`iterate`, moved to the ledger's best point."""
+    return iterate._replace(
+        x=ledger.best.x,
+        fun=ledger.best.fun,
+        constraints=ledger.best.constraints,
+        evaluations=ledger.spent,
+        status=first_status((ledger.exhausted, Status.MAX_STEPS), (True, verdict)),
+    )
+
+
+def feasibility(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
+    """The usual measure, less what the rounding of `x` explains; and the plain violation."""
+    missed = problem.violations(iterate.constraints)
+    rounding = 16 * eps(missed) * iterate.row_norms * extent(iterate.x)
+    beyond = jnp.maximum(missed - rounding, 0.0)
+    return max_abs(beyond / optimality.row_scales(iterate)), max_abs(missed)
+
+
+def _floor(problem: Problem, x: Array) -> Array:
+    """The shortest step, in units, that rounding leaves meaningful."""
+    return 4 * eps(x) * extent(x / units(problem, x))
+
+
+def _merit(round_: Round, poll: Poll, rows: Array) -> Merit:
+    steepness = jnp.where(round_.steepness > 0, round_.steepness, 1.0)
+    return Merit(rows, round_.penalty * steepness / poll.row_sizes**2, _FUNNEL * poll.row_sizes)
