@@ -15,6 +15,7 @@ from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
 from jaxopt_lab.linalg.memory import require_memory
 from jaxopt_lab.linalg.sparse import Sparsity, extra
 from jaxopt_lab.parts.lagrangian import DampedBFGS
+from jaxopt_lab.solvers import noise_aware
 from jaxopt_lab.solvers.constrained.interior_point import InteriorPoint
 from jaxopt_lab.solvers.constrained.penalties import AugmentedLagrangian
 from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGS, LBFGSB
@@ -73,7 +74,7 @@ def settle(
     if not memory.fits(needed):
         what = f"solver={_name(solver)}() with {_sizes(problem)}"
         require_memory(needed, what, _leaner_methods(problem, solver))
-    return problem, solver
+    return noise_aware.adapt(problem, solver)
 
 
 def _algebra(problem: Problem, solver: Solver) -> Algebra:

@@ -103,6 +103,8 @@ def _children(value: Any, names: frozenset[str]) -> Iterator[Any]:
             wanted = names | {"__call__"}
             for space in getattr(value, "__mro__", (value,)):
                 yield from (item for name, item in vars(space).items() if name in wanted)
+    elif hasattr(type(value), "__captured__"):
+        yield from value.__captured__()
     elif isinstance(value, property):
         yield value.fget
     elif not (isinstance(value, jax.Array | np.ndarray) or _keeps_own_records(value)):

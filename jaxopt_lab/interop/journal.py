@@ -171,5 +171,5 @@ class Journal:
             changed = ", ".join(sorted(k for k in {*old, *new} if old.get(k) != new.get(k)))
             raise ValueError(
                 f"The journal {self.path} is from another version of the study {name!r}, which "
-                f"differs in: {changed}. {elsewhere}, or pass study={name!r} if its runs still hold."
+                f"differs in: {changed}. {elsewhere}, or pass study={name!r} if its runs hold."
             )

@@ -72,7 +72,7 @@ class Numbers:
         return tuple(self.shape) if isinstance(self.shape, tuple | list) else (self.shape,)
 
     def read(self, content: bytes | str) -> np.ndarray:
-        """The result, given the whole output. Raises `ValueError` with the cause if it is unclear."""
+        """The result in the whole output. If it is unclear, `ValueError` names the cause."""
         text = decode(content) if isinstance(content, bytes) else content
         text = _WRAPPER.sub("(", _COLOUR.sub("", text)).translate(_PLAIN)
         lines = re.split(r"\r*\n|\r", text)
