@@ -91,11 +91,13 @@ class Normals(NamedTuple):
         eye, n_eq = jnp.eye(x.size, dtype=x.dtype), problem.n_eq
         matrix = jnp.concatenate([jacobian[:n_eq], eye, -eye, jacobian[n_eq:]])
         sizes = max_abs(matrix, axis=1)
+        gaps = jnp.pad(jnp.maximum(gaps_at(problem, x, problem.constraints(x)), 0.0), (n_eq, 0))
+        # No step closes the gap of a row without a gradient, however small its units.
+        gaps = jnp.where((sizes == 0) & (gaps > 0), jnp.inf, gaps)
         sizes = jnp.where(sizes > 0, sizes, 1.0)
         matrix = matrix / sizes[:, None]
-        gaps = jnp.maximum(gaps_at(problem, x, problem.constraints(x)), 0.0)
         lengths = sizes * jnp.maximum(1.0, max_abs(matrix * x, axis=1))
-        return cls(matrix, sizes, jnp.concatenate([jnp.zeros(n_eq, x.dtype), gaps]) / lengths)
+        return cls(matrix, sizes, gaps / lengths)
 
     def multipliers(self, problem: Problem, forces: Array) -> Multipliers:
         """The multipliers that exert these forces along the unit normals."""
