@@ -5,6 +5,8 @@ import jaxopt_lab as jl
 SOLVERS = {
     "InteriorPoint": jl.InteriorPoint(),
     "InteriorPoint-DampedBFGS": jl.InteriorPoint(hessian=jl.parts.DampedBFGS()),
+    "SQP": jl.SQP(),
+    "AugmentedLagrangian": jl.AugmentedLagrangian(),
     "TrustRegion": jl.TrustRegion(),
     "LBFGS": jl.LBFGS(),
 }

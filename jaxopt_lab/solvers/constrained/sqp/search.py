@@ -22,7 +22,7 @@ class Goal(NamedTuple):
         leeway: By how much the merit function may be higher than required.
         noise: The rounding error of the merit function.
         kept: The rows that must not be violated.
-        backtracks: Whether anything less than the whole step will do.
+        backtracks: Whether less than the whole step will do, even if that ends at finite values.
     """
 
     weights: Array
@@ -70,7 +70,8 @@ def search(
 
     def going(carry: tuple[Found, Array, Array]) -> Array:
         last, share, _ = carry
-        return ~last.accepted & (last.trials < _MOST_TRIALS) & (goal.backtracks | (share == 1))
+        may_go_on = goal.backtracks | last.met_nan | (share == 1)
+        return ~last.accepted & (last.trials < _MOST_TRIALS) & may_go_on
 
     one, no = jnp.ones_like(at.fun), jnp.asarray(False)
     start = Found(at.x, one, one, no, no, jnp.zeros((), jnp.int32))

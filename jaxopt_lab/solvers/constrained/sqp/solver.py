@@ -251,9 +251,9 @@ class SQP(Solver):
     ) -> Control:
         length = max_abs(plan.step)
         radius = self.variant.next_radius(old.radius, length, found.share, found.ratio)
-        # A small region would turn the step towards the gradient, and so into the same NaN.
-        radius = jnp.where(found.met_nan, jnp.maximum(radius, old.radius), radius)
         radius = jnp.where(found.accepted, radius, jnp.fmin(length, old.radius) / 4)
+        # A small region would turn the step towards the gradient, and so into the same NaN.
+        radius = jnp.where(found.met_nan & found.accepted, 3 * old.radius, radius)
         radius = jnp.where(terms.declined, old.radius, jnp.clip(radius, eps(radius), 100.0))
         progress = (goal.promised > goal.noise) | terms.raised
         is_futile = ~progress & ~(plan.error < 0.9 * old.least_error)
