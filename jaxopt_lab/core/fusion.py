@@ -78,8 +78,19 @@ def _batchable(plain: Callable[..., Any]) -> Callable[..., Any]:
 
 def _on_cpu(plain: Callable[..., Any], operands: Sequence[Any]) -> Callable[..., Any]:
     closed = jax.make_jaxpr(plain)(*operands)
+    # On split arrays XLA adds exchanges between the devices, which a kernel cannot hold.
+    made = (v for equation in equations(closed.jaxpr) for v in equation.outvars)
+    if any(_may_be_split(v.aval) for v in itertools.chain(closed.jaxpr.invars, made)):
+        return plain
     jaxpr = _Fuser().fuse(closed.jaxpr)
     return lambda *values: jax.core.eval_jaxpr(jaxpr, closed.consts, *values)
+
+
+def _may_be_split(aval: Any) -> bool:
+    mesh = getattr(getattr(aval, "sharding", None), "mesh", None)
+    return mesh is not None and any(
+        size > 1 and axis not in mesh.manual_axes for axis, size in mesh.shape.items()
+    )
 
 
 class _Fuser:

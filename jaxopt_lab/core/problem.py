@@ -144,7 +144,7 @@ class Problem:
     def constraints(self, x: Array) -> Array:
         """The equalities, then the inequalities."""
         blocks = [side(x) for side in (self.eq, self.ineq) if side is not None]
-        return jnp.concatenate(blocks) if blocks else x[:0]
+        return jnp.concatenate(blocks) if blocks else jnp.zeros_like(x, shape=0)
 
     def violations(self, constraints: Array) -> Array:
         """By how much each row is missed."""

@@ -27,7 +27,14 @@ def tiny(like: Any) -> float:
 
 
 def dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b) if a.size <= _FUSED_PRODUCT else jnp.dot(a, b, precision=_FULL)
+    if a.size <= _FUSED_PRODUCT or _is_split(a, b):
+        return jnp.sum(a * b)
+    return jnp.dot(a, b, precision=_FULL)
+
+
+def _is_split(*arrays: Array) -> bool:
+    """Whether any is split over an explicit mesh axis, which `dot` refuses to sum over."""
+    return any(any(jax.typeof(array).sharding.spec) for array in arrays)
 
 
 def norm(v: Array) -> Array:
@@ -56,7 +63,7 @@ def all_finite(*arrays: Array) -> Array:
 
 def matvec(a: Array, v: Array) -> Array:
     """`a @ v`."""
-    if a.size <= _FUSED_PRODUCT:
+    if a.size <= _FUSED_PRODUCT or _is_split(a, v):
         return jnp.sum(a * v, axis=1)
     return jnp.matmul(a, v, precision=_FULL)
 
