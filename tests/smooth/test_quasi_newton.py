@@ -1,0 +1,122 @@
+"""The update formulas, dense and with limited memory."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from numpy.testing import assert_allclose
+from smooth.shared import SIZE, definite, flat, indefinite, name, on_quadratic, seeds, unit, walk
+
+from jaxopt_lab import parts
+
+DEFINITE = [parts.BFGSUpdate(), parts.DFP(), parts.BroydenFamily(0.3), parts.Oren()]
+SECANT = [*DEFINITE, parts.SR1(), parts.McCormick(), parts.Pearson(), parts.BroydenUnsymmetric()]
+HUANG = parts.Huang(omega=2.0, first=(1.0, 0.5), second=(0.3, 1.0))
+
+
+@jax.jit(static_argnums=0)
+def apply(formula, h, s, y):
+    return formula.apply(h, s, y)
+
+
+def draw(rng):
+    s = rng.normal(size=SIZE)
+    return definite(rng), s, definite(rng) @ s
+
+
+def bfgs(h, s, y):
+    left = np.eye(s.size) - np.outer(s, y) / (s @ y)
+    return left @ h @ left.T + np.outer(s, s) / (s @ y)
+
+
+@pytest.mark.parametrize("formula", SECANT, ids=name)
+@given(seeds)
+def test_secant_equation(formula, rng):
+    h, s, y = draw(rng)
+    assert_allclose(apply(formula, h, s, y) @ y, s, atol=1e-10)
+
+
+@pytest.mark.parametrize("formula", DEFINITE, ids=name)
+@given(seeds)
+def test_stays_symmetric_and_positive_definite(formula, rng):
+    h = np.asarray(apply(formula, *draw(rng)))
+    assert_allclose(h, h.T, atol=1e-12)
+    assert np.linalg.eigvalsh(h)[0] > 0
+
+
+@given(seeds)
+def test_bfgs_and_dfp_are_dual_and_span_the_broyden_family(rng):
+    h, s, y = draw(rng)
+    ours, dfp, between = (apply(formula, h, s, y) for formula in DEFINITE[:3])
+    assert_allclose(ours, bfgs(h, s, y), atol=1e-11)
+    assert_allclose(np.linalg.inv(dfp), bfgs(np.linalg.inv(h), y, s), atol=1e-9)
+    assert_allclose(between, 0.7 * dfp + 0.3 * ours, atol=1e-11)
+
+
+@given(seeds)
+def test_oren_forgets_the_scale_of_the_matrix(rng):
+    h, s, y = draw(rng)
+    assert_allclose(apply(parts.Oren(), 1e6 * h, s, y), apply(parts.Oren(), h, s, y), atol=1e-12)
+
+
+@given(seeds)
+def test_unsymmetric_formulas_change_the_matrix_along_their_own_row(rng):
+    h, s, y = draw(rng)
+    rows = {parts.McCormick(): s, parts.Pearson(): y @ h, parts.BroydenUnsymmetric(): s @ h}
+    for formula, row in rows.items():
+        assert_allclose(np.abs(unit(apply(formula, h, s, y) - h) @ unit(row)), 1)
+
+
+@given(seeds)
+def test_huang_scales_the_secant_equation_and_zoutendijk_projects(rng):
+    h, s, y = draw(rng)
+    assert_allclose(apply(HUANG, h, s, y) @ y, 2 * s, atol=1e-10)
+    assert_allclose(apply(parts.Zoutendijk(), h, s, y) @ y, 0, atol=1e-10)
+
+
+@given(seeds)
+def test_sr1_learns_an_indefinite_matrix_from_any_steps_and_then_keeps_it(rng):
+    matrix, h = indefinite(rng), np.eye(SIZE)
+    for s in rng.normal(size=(SIZE, SIZE)):
+        h = apply(parts.SR1(), h, s, matrix @ s)
+    assert_allclose(h @ matrix, np.eye(SIZE), atol=1e-6)
+    assert_allclose(apply(parts.SR1(), np.eye(SIZE), s, s), np.eye(SIZE))
+
+
+@pytest.mark.parametrize("formula", [*SECANT[:-1], HUANG, parts.Zoutendijk()], ids=name)
+def test_exact_searches_visit_the_points_of_conjugate_gradients_and_end_in_n_steps(formula):
+    rng = np.random.default_rng(0)
+    matrix, x0 = definite(rng), rng.normal(size=SIZE)
+    points = on_quadratic(parts.QuasiNewton(formula), matrix, x0)[0].x
+    assert_allclose(points, on_quadratic(parts.Conjugate(), matrix, x0)[0].x, atol=1e-8)
+    assert_allclose(points[SIZE], 0, atol=1e-8)
+
+
+def test_broydens_unsymmetric_update_ends_in_2n_whole_steps():
+    matrix, direction = definite(np.random.default_rng(0)), parts.QuasiNewton(SECANT[-1])
+    problem, whole = flat(lambda x: x @ matrix @ x / 2), lambda at, step: 1.0
+    points = jax.jit(lambda: walk(direction, problem, jnp.ones(SIZE), 2 * SIZE, whole))()[0].x
+    assert_allclose(points[-1], 0, atol=1e-8)
+
+
+# The larger size writes its history by index, and the smaller through a mask.
+@pytest.mark.parametrize("size", [SIZE, 1500])
+def test_limited_memory_is_the_two_loop_recursion_on_the_newest_pairs(size):
+    weights = np.linspace(1, 9, size)
+    problem = flat(lambda x: jnp.sum(weights * x**2 + x**4), size)
+    x0, damped = np.random.default_rng(0).normal(size=size), lambda at, step: 0.7
+    at, steps = jax.jit(lambda: walk(parts.LimitedMemory(3), problem, x0, 8, damped))()
+    s, y = np.diff(at.x, axis=0), np.diff(at.gradient, axis=0)
+
+    def times_inverse(v, oldest, k, scale):
+        if k < oldest:
+            return scale * v
+        share = s[k] @ v / (s[k] @ y[k])
+        inner = times_inverse(v - share * y[k], oldest, k - 1, scale)
+        return inner + (share - y[k] @ inner / (s[k] @ y[k])) * s[k]
+
+    for k in range(8):
+        scale = s[k] @ y[k] / (y[k] @ y[k])
+        right = -times_inverse(np.asarray(at.gradient[k + 1]), max(k - 2, 0), k, scale)
+        assert_allclose(steps[k + 1], right, atol=1e-10)
