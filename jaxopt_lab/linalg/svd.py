@@ -45,8 +45,14 @@ def decompose(a: Array, b: Array) -> Spectrum:
     if min(rows, columns) > _SMALL:
         return _by_library(jnp.where(all_finite(both), both, 0.0))
     turned = _orthogonalise_rows(_triangle(both) if rows > columns else both)
-    values = _root(jnp.sum(jnp.square(turned[:, :-1]), axis=1))
+    values = safe_sqrt(jnp.sum(jnp.square(turned[:, :-1]), axis=1))
     return Spectrum(values, turned[:, :-1] * reciprocal(values)[:, None], turned[:, -1])
+
+
+def count_values(rows: int, columns: int) -> int:
+    """The length of the spectrum of such a matrix. Rotations take the rows in pairs."""
+    rank = min(rows, columns)
+    return rank + rank % 2 if 1 < rank <= _SMALL else rank
 
 
 def reciprocal(v: Array) -> Array:
@@ -54,7 +60,7 @@ def reciprocal(v: Array) -> Array:
     return jnp.where(v > 0, 1 / jnp.where(v > 0, v, 1.0), 0.0)
 
 
-def _root(v: Array) -> Array:
+def safe_sqrt(v: Array) -> Array:
     """The square root, with a derivative of zero at zero."""
     return jnp.where(v > 0, jnp.sqrt(jnp.where(v > 0, v, 1.0)), 0.0)
 
@@ -74,7 +80,7 @@ def _triangle(both: Array) -> Array:
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, triangle = carry
         products = matvec(columns, columns[k])
-        inverse = reciprocal(_root(products[k]))
+        inverse = reciprocal(safe_sqrt(products[k]))
         row = jnp.where(index >= k, products * inverse, 0.0)
         remainder = columns - (row * inverse)[:, None] * columns[k]
         return remainder, jnp.where(index[:-1, None] == k, row, triangle)
@@ -98,9 +104,10 @@ def _orthogonalise_rows(both: Array) -> Array:
         first, second, coupling = inner(top, top), inner(bottom, bottom), inner(top, bottom)
         # A row that is all rounding error keeps shrinking and never settles.
         matters = jnp.minimum(first, second) > eps(both) ** 4 * jnp.maximum(first, second)
-        coupled = matters & (jnp.abs(coupling) > eps(both) ** 0.75 * _root(first) * _root(second))
+        lengths = safe_sqrt(first) * safe_sqrt(second)
+        coupled = matters & (jnp.abs(coupling) > eps(both) ** 0.75 * lengths)
         gap = second - first
-        reach = jnp.abs(gap) + _root(gap**2 + 4 * coupling**2)
+        reach = jnp.abs(gap) + safe_sqrt(gap**2 + 4 * coupling**2)
         tan = jnp.where(gap >= 0, 2.0, -2.0) * coupling * reciprocal(reach)
         cos = 1 / jnp.sqrt(1 + tan**2)
         top, bottom = cos * (top - tan * bottom), cos * (tan * top + bottom)

@@ -12,9 +12,12 @@ from jax import Array
 
 from jaxopt_lab.core.optimality import Errors, Scale
 from jaxopt_lab.core.problem import Iterate, Problem, Start
-from jaxopt_lab.core.solver import Solver
+from jaxopt_lab.core.solver import Solver, require
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.linalg import loops
+from jaxopt_lab.linalg.interface import Algebra
+from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
+from jaxopt_lab.linalg.sparse import Sparsity
 from jaxopt_lab.linalg.svd import reciprocal
 from jaxopt_lab.linalg.vectors import all_finite, dot, eps, norm, vecmat
 from jaxopt_lab.parts.exact_step import minimise_in_ball
@@ -23,6 +26,7 @@ from jaxopt_lab.solvers.squares.model import (
     Model,
     count_residuals,
     examine,
+    glance,
     is_dense,
     promise,
     resolution,
@@ -30,9 +34,20 @@ from jaxopt_lab.solvers.squares.model import (
 
 
 class State(NamedTuple):
+    """The model at the iterate, and the trust region around it.
+
+    Attributes:
+        error: The largest relative change that the model still asks of a variable.
+        explained: Whether rounding accounts for that change.
+        fresh: Whether the Jacobian at the iterate is yet to be examined.
+    """
+
     iterate: Iterate
     model: Model
     radius: Array
+    error: Array
+    explained: Array
+    fresh: Array
 
 
 @dataclass(frozen=True)
@@ -44,11 +59,30 @@ class LevenbergMarquardt(Solver):
     the Gauss-Newton step that is left, relative to each variable.
 
     Reference: Moré, The Levenberg-Marquardt algorithm: implementation and theory, 1978.
+
+    Attributes:
+        sparse: True for a sparse Jacobian, a `Sparsity` to give its pattern, or False for a dense
+            one. None is dense for a small problem, and otherwise sparse if a pattern is found and
+            matrix-free if not.
+        matrix_free: Use only products with the Jacobian: LSQR for the steps, after BiCGStab if
+            the system is square (Newton-Krylov).
     """
+
+    sparse: bool | Sparsity | None = None
+    matrix_free: bool = False
 
     takes_bounds: ClassVar[bool] = True
     # The objective stops changing long before the variables do, so `step` judges stalls itself.
     patience: ClassVar[int | None] = None
+
+    def __post_init__(self) -> None:
+        require(isinstance(self.matrix_free, bool), self, "matrix_free", "True or False")
+        if self.matrix_free:
+            require(not self.sparse, self, "sparse", "left out if matrix_free=True")
+            object.__setattr__(self, "sparse", False)
+
+    def algebra(self, problem: Problem) -> Algebra:
+        return MatrixFreeAlgebra() if self.matrix_free else problem.algebra
 
     def check(self, problem: Problem) -> None:
         if problem.residual is None:
@@ -61,30 +95,51 @@ class LevenbergMarquardt(Solver):
         return 5 * problem.size * count_residuals(problem) if is_dense(problem) else 0
 
     def init(self, problem: Problem, start: Start) -> State:
-        model = examine(problem, start.x)
-        # The first step may change x by its own size. A start at zero says nothing about sizes.
-        size = norm(model.scale * start.x)
-        radius = jnp.where(size > 0, jnp.maximum(size, model.length / 1000), 100 * model.length)
-        return State(_report(problem, model, 1), model, radius)
+        model, zero = glance(problem, start.x), jnp.zeros((), problem.dtype)
+        error, true = jnp.where(model.length == 0, zero, 1.0), jnp.asarray(True)
+        return State(_report(problem, model, 1), model, zero, error, ~true, true)
 
     def step(self, problem: Problem, state: State) -> State:
-        old = state.model
-        wanted = self.propose(old, state.radius)
+        # The first step also examines the start, so that the Jacobian's code compiles only once.
+        def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+            new = self._attempt(problem, carry[0])
+            going = (new.error > problem.tol) & (new.iterate.status == Status.RUNNING)
+            return new, carry[0].fresh & going
+
+        return loops.while_loop(lambda carry: carry[1], advance, (state, jnp.asarray(True)))[0]
+
+    def _attempt(self, problem: Problem, state: State) -> State:
+        """Examine a trial point and move there if it is better. A fresh state tries its own."""
+        old, fresh = state.model, state.fresh
+        wanted = jnp.where(fresh, 0.0, self.propose(old, state.radius))
         x = _into_box(problem, old, wanted)
         trial = examine(problem, x, old)
-        ratio = _gain_ratio(problem, old, trial)
-        accepted = ratio > 1e-4
+        finite = all_finite(trial.slope, trial.norms, x)
+        ratio = jnp.where(finite, _gain_ratio(problem, old, trial), -1.0)
+        accepted = fresh | (ratio > 1e-4)
         model = loops.select(accepted, trial, old)
 
-        shrinking = norm(model.scale * model.newton) < norm(model.scale * old.newton)
+        explained = precision.within_rounding(problem, model)
         spent = jnp.all(jnp.abs(wanted) <= eps(x) * resolution(old.x, old.peak)) & ~accepted
-        stalled = spent | (~shrinking & precision.within_rounding(problem, model))
-        iterate = _report(problem, model, state.iterate.evaluations + 1)
-        return State(
-            iterate._replace(status=first_status((stalled, Status.STALLED))),
-            model,
-            self.resize(state.radius, norm(old.scale * wanted), ratio),
+        shrinking = fresh | (model.reach < old.reach)
+        status = first_status(
+            (fresh & ~finite, Status.NON_FINITE), (spent | (explained & ~shrinking), Status.STALLED)
         )
+        iterate = _report(problem, model, state.iterate.evaluations + ~fresh)
+        resized = self.resize(state.radius, norm(old.scale * wanted), ratio)
+        return State(
+            iterate._replace(status=status),
+            model,
+            jnp.where(fresh, self.first_radius(model), resized),
+            precision.relative_error(problem, model),
+            explained,
+            jnp.asarray(False),
+        )
+
+    def first_radius(self, model: Model) -> Array:
+        """The first step may change x by its own size. A start at zero says nothing about sizes."""
+        size = norm(model.scale * model.x)
+        return jnp.where(size > 0, jnp.maximum(size, model.length / 1000), 100 * model.length)
 
     def propose(self, model: Model, radius: Array) -> Array:
         """The step for this radius."""
@@ -100,10 +155,11 @@ class LevenbergMarquardt(Solver):
 
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
         zero = jnp.zeros((), problem.dtype)
-        return Errors(precision.relative_error(problem, state.model), zero, zero)
+        return Errors(state.error, zero, zero)
 
     def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
-        return precision.at_floor(problem, state.model)
+        probe = lambda: precision.finds_rounding(problem, state.model)
+        return loops.when(~state.explained, probe, state.explained)
 
 
 @dataclass(frozen=True)
@@ -114,12 +170,11 @@ class GaussNewton(LevenbergMarquardt):
     the Jacobian is nearly singular.
     """
 
-    def init(self, problem: Problem, start: Start) -> State:
-        return super().init(problem, start)._replace(radius=jnp.full((), jnp.inf, problem.dtype))
+    def first_radius(self, model: Model) -> Array:
+        return jnp.full_like(model.length, jnp.inf)
 
     def propose(self, model: Model, radius: Array) -> Array:
-        length = norm(model.scale * model.newton)
-        return model.newton * jnp.where(length > radius, radius * reciprocal(length), 1.0)
+        return model.newton * jnp.where(model.reach > radius, radius * reciprocal(model.reach), 1.0)
 
     def resize(self, radius: Array, length: Array, ratio: Array) -> Array:
         return jnp.where(ratio > 1e-4, jnp.inf, length / 2)
@@ -145,7 +200,7 @@ def _into_box(problem: Problem, model: Model, step: Array) -> Array:
 
 
 def _gain_ratio(problem: Problem, old: Model, new: Model) -> Array:
-    """The decrease found, over the decrease promised; negative if the trial is not finite.
+    """The decrease found, over the decrease promised; negative if that is not finite.
 
     Values of the objective resolve only half the digits of x. Once the decrease sinks towards
     their noise, the trapezoid rule on the gradients measures it instead, down to the last digit.
@@ -154,7 +209,7 @@ def _gain_ratio(problem: Problem, old: Model, new: Model) -> Array:
     promised, shrink = promise(problem, old, step), new.length * inverse
     by_values = 1 - shrink**2
     by_slopes = -dot(old.slope + new.slope * shrink, step * inverse)
-    noise = eps(step) ** 0.5 + 10 * eps(step) * norm(old.terms) * inverse
+    noise = eps(step) ** 0.5 + 10 * old.noise
     faint = jnp.maximum(promised, jnp.abs(by_values)) <= noise
     ratio = jnp.where(faint, by_slopes, by_values) * reciprocal(promised)
-    return jnp.where(all_finite(ratio, new.slope, new.norms, new.x), ratio, -1.0)
+    return jnp.where(jnp.isfinite(ratio), ratio, -1.0)

@@ -1,8 +1,8 @@
 """The linear model of the residuals at a point, as the spectrum of the scaled Jacobian.
 
 A dense Jacobian is decomposed whole. A sparse or matrix-free one is restricted to the plane of the
-gradient and the Gauss-Newton step, which comes from the augmented system (Byrd, Schnabel and
-Shultz, 1988). Either way the steps and the tests of success see the same few numbers.
+gradient and the Gauss-Newton step (Byrd, Schnabel and Shultz, 1988), which comes from the augmented
+system or a Krylov method. Either way the steps and the tests of success see the same few numbers.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.core.problem import Function, Problem
-from jaxopt_lab.linalg import loops, svd
+from jaxopt_lab.linalg import krylov, loops, svd
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, DenseMatrix
 from jaxopt_lab.linalg.interface import Matrix, Saddle
 from jaxopt_lab.linalg.matrix_free import Operator
@@ -38,6 +38,8 @@ class Model(NamedTuple):
         spectrum: Of the scaled Jacobian and the unit residual, without what is lost in rounding.
         blur: The relative error of each singular value.
         newton: The Gauss-Newton step.
+        reach: Its scaled length.
+        noise: The rounding error expected in the residual.
     """
 
     x: Array
@@ -51,6 +53,8 @@ class Model(NamedTuple):
     spectrum: Spectrum
     blur: Array
     newton: Array
+    reach: Array
+    noise: Array
 
 
 def residual_of(problem: Problem) -> Function:
@@ -67,16 +71,39 @@ def is_dense(problem: Problem) -> bool:
     return isinstance(problem.algebra, DenseAlgebra)
 
 
-def examine(problem: Problem, x: Array, last: Model | None = None) -> Model:
+def glance(problem: Problem, x: Array) -> Model:
+    """A model that knows the residuals and the slope, and has zeros for all that needs J."""
+    residual, pull_back = jax.vjp(residual_of(problem), x)
+    length, zeros = norm(residual), jnp.zeros_like(x)
+    slope = pull_back(residual / jnp.where(length > 0, length, 1.0))[0]
+    rank = svd.count_values(residual.size, x.size if is_dense(problem) else 2)
+    values = jnp.zeros(rank, x.dtype)
+    return Model(
+        x=x,
+        residual=residual,
+        length=length,
+        slope=slope,
+        norms=zeros,
+        scale=zeros,
+        peak=jnp.abs(x),
+        terms=jnp.zeros_like(residual),
+        spectrum=Spectrum(values, jnp.zeros((rank, x.size), x.dtype), values),
+        blur=values,
+        newton=zeros,
+        reach=values[0],
+        noise=values[0],
+    )
+
+
+def examine(problem: Problem, x: Array, last: Model) -> Model:
     """Evaluate the residuals and their Jacobian at `x`, and decompose it."""
     residual, jacobian = linearise(problem, x)
     length = norm(residual)
     unit = residual / jnp.where(length > 0, length, 1.0)
     slope, norms = jacobian.rmv(unit), column_norms(jacobian, residual, x)
-    scale = jnp.zeros_like(x) if last is None else last.scale
     # A column that fades keeps its scale, or its variable would run away (Moré, 1978).
-    scale = jnp.where(norms > 0, jnp.clip(scale, norms, norms / eps(x)), scale)
-    peak = jnp.abs(x) if last is None else jnp.maximum(last.peak, jnp.abs(x))
+    scale = jnp.where(norms > 0, jnp.clip(last.scale, norms, norms / eps(x)), last.scale)
+    peak = jnp.maximum(last.peak, jnp.abs(x))
     terms = jnp.abs(residual) + term_sizes(jacobian, residual, magnitudes(x, scale, peak))
 
     def decompose(free: Array) -> tuple[Spectrum, Array, Array]:
@@ -84,15 +111,18 @@ def examine(problem: Problem, x: Array, last: Model | None = None) -> Model:
         if isinstance(jacobian, DenseMatrix):
             spectrum = svd.decompose(jacobian.array * inverse, unit)
         else:
-            spectrum = _in_plane(problem, x, jacobian, unit, slope, scale, inverse)
+            spectrum = _in_plane(problem, jacobian, unit, slope, scale, inverse)
         # Rounding reaches a singular value only through the columns that its vector is made of.
         share = matvec(jnp.abs(spectrum.directions), norms * reciprocal(scale))
         error = eps(x) * jnp.maximum(share, eps(x))
         spectrum = spectrum.keep(spectrum.values > 2 * (unit.size + x.size) ** 0.5 * error)
         return spectrum, error * reciprocal(spectrum.values), -spectrum.solve() * (length * inverse)
 
-    found = _pin_to_bounds(problem, x, slope, decompose)
-    return Model(x, residual, length, slope, norms, scale, peak, terms, *found)
+    spectrum, blur, newton = _pin_to_bounds(problem, x, slope, decompose)
+    reach, noise = norm(scale * newton), eps(x) * norm(terms) * reciprocal(length)
+    return Model(
+        x, residual, length, slope, norms, scale, peak, terms, spectrum, blur, newton, reach, noise
+    )
 
 
 def magnitudes(x: Array, scale: Array, peak: Array) -> Array:
@@ -176,30 +206,32 @@ def _pin_to_bounds(
 
 
 def _in_plane(
-    problem: Problem,
-    x: Array,
-    jacobian: Matrix,
-    unit: Array,
-    slope: Array,
-    scale: Array,
-    inverse: Array,
+    problem: Problem, jacobian: Matrix, unit: Array, slope: Array, scale: Array, inverse: Array
 ) -> Spectrum:
     """The spectrum of the scaled Jacobian on the span of the Newton step and the gradient."""
-    zeros, free = jnp.zeros_like(x), inverse > 0
-    # With as many equations as unknowns the step can satisfy them all, and J is not squared.
-    softness = jnp.where((unit.size == x.size) & jnp.all(free), 0.0, jnp.ones_like(unit))
-    system = linear_system(jacobian, zeros, softness, free)
-    newton = scale * problem.algebra.factor(system).solve(system, zeros, -unit)[0]
-
+    newton = _scaled_newton(problem, jacobian, unit, scale, inverse)
     normalise = lambda v: v * reciprocal(norm(v))
     first = normalise(jnp.where(jnp.all(jnp.isfinite(newton)), newton, 0.0))
     second = normalise(slope * inverse)
     second -= dot(second, first) * first
-    second = jnp.where(norm(second) > eps(x) ** 0.5, second - dot(second, first) * first, 0.0)
+    second = jnp.where(norm(second) > eps(unit) ** 0.5, second - dot(second, first) * first, 0.0)
     basis = jnp.stack([first, normalise(second)])
     images = jnp.stack([jacobian.mv(v * inverse) for v in basis], axis=1)
     spectrum = svd.decompose(images, unit)
     return spectrum._replace(directions=jnp.sum(spectrum.directions[:, :, None] * basis, axis=1))
+
+
+def _scaled_newton(
+    problem: Problem, jacobian: Matrix, unit: Array, scale: Array, inverse: Array
+) -> Array:
+    if isinstance(jacobian, Operator):
+        scaled = lambda v: jacobian.mv(v * inverse), lambda v: jacobian.rmv(v) * inverse
+        return krylov.least_squares(*scaled, -unit, eps(unit) ** 0.5)
+    zeros, free = jnp.zeros_like(scale), inverse > 0
+    # With as many equations as unknowns the step can satisfy them all, and J is not squared.
+    softness = jnp.where((unit.size == scale.size) & jnp.all(free), 0.0, jnp.ones_like(unit))
+    system = linear_system(jacobian, zeros, softness, free)
+    return scale * problem.algebra.factor(system).solve(system, zeros, -unit)[0]
 
 
 def linear_system(jacobian: Matrix, shift: Array, softness: Array, free: Array) -> Saddle:

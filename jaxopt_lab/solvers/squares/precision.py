@@ -33,9 +33,8 @@ def relative_error(problem: Problem, model: Model) -> Array:
 
 def within_rounding(problem: Problem, model: Model) -> Array:
     """Whether the errors expected in the residuals and the Jacobian explain the step."""
-    noise = eps(model.x) * norm(model.terms) * reciprocal(model.length)
-    explained = jnp.abs(model.spectrum.projected) <= _MARGIN * (noise + model.blur)
-    return jnp.all(explained) & (jnp.max(_cosines(problem, model)) <= _MARGIN * noise)
+    explained = jnp.abs(model.spectrum.projected) <= _MARGIN * (model.noise + model.blur)
+    return jnp.all(explained) & (jnp.max(_cosines(problem, model)) <= _MARGIN * model.noise)
 
 
 def step_is_slight(model: Model) -> Array:
@@ -51,13 +50,7 @@ class _Seen(NamedTuple):
     deaf: Array  # whether the residuals ignored a part of the Gauss-Newton step
 
 
-def at_floor(problem: Problem, model: Model) -> Array:
-    """Whether a solve that has stalled is limited by rounding, expected or measured."""
-    expected = within_rounding(problem, model)
-    return loops.when(~expected, lambda: _probe(problem, model), expected)
-
-
-def _probe(problem: Problem, model: Model) -> Array:
+def finds_rounding(problem: Problem, model: Model) -> Array:
     """Look for rounding that the Jacobian does not foretell, as under a large constant term.
 
     It also recognises a minimum at which the Jacobian is singular and the step has no bound.
