@@ -83,11 +83,13 @@ def _pseudo_inverse(method: str, a: Array) -> Array:
     scaled = a / sizes
     if method == "qr":
         q, r = jnp.linalg.qr(scaled)
-        inverse, limit = jsl.solve_triangular(r, _adjoint(q)), 1 / noise
+        limit = 1 / noise
     else:
-        factor = jsl.cho_factor(_times(_adjoint(scaled), scaled))
-        inverse, limit = jsl.cho_solve(factor, _adjoint(scaled)), 0.1 / noise**0.5
-    condition = jnp.linalg.norm(inverse * jnp.linalg.norm(scaled, axis=0)[:, None])
+        r = jnp.linalg.cholesky(_times(_adjoint(scaled), scaled), upper=True)
+        q, limit = None, 0.1 / noise**0.5
+    r_inverse = jsl.solve_triangular(r, jnp.eye(len(r), dtype=r.dtype))
+    inverse = _times(r_inverse, _adjoint(_times(scaled, r_inverse) if q is None else q))
+    condition = jnp.linalg.norm(r_inverse * jnp.linalg.norm(scaled, axis=0)[:, None])
     return loops.when(~(condition < limit), by_svd, inverse / sizes[:, None])
 
 

@@ -46,7 +46,7 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "No feasible point was found: the violation cannot be lowered from here. Check for "
         "constraints or bounds that contradict each other (ineq >= 0 is feasible), or try "
-        "another x0."
+        "another x0. For root, this is a minimum of the residual that is not zero."
     ),
     Status.UNBOUNDED: (
         "The objective falls without end, or x grows without end. Check the objective's sign, "

@@ -64,7 +64,9 @@ def lsqr(mv: Linear, rmv: Linear, b: Array, goal: Array, rtol: float, max_steps:
         direction = right - (sin * alpha * inverse) * s.direction
         residual = sin * s.residual
         gradient = residual * alpha * jnp.abs(cos)
-        return _Lsqr(x, left, right, direction, alpha, -cos * alpha, residual, gradient, s.steps + 1)
+        return _Lsqr(
+            x, left, right, direction, alpha, -cos * alpha, residual, gradient, s.steps + 1
+        )
 
     left, beta = normalised(b)
     right, alpha = normalised(rmv(left))

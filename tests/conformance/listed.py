@@ -9,4 +9,6 @@ SOLVERS = {
     "AugmentedLagrangian": jl.AugmentedLagrangian(),
     "TrustRegion": jl.TrustRegion(),
     "LBFGS": jl.LBFGS(),
+    "LevenbergMarquardt": jl.LevenbergMarquardt(),
+    "GaussNewton": jl.GaussNewton(),
 }

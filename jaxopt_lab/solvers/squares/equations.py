@@ -77,7 +77,9 @@ class Equations(Solver):
         model, restarts = inner.model, state.restarts + restart
         # A step too small to matter ends the solve only if it would not remove the residual.
         resting = (inner.error <= problem.tol) & ~_removable(model)
-        astray = (resting | (inner.iterate.status == Status.STALLED)) & ~_may_be_root(problem, model)
+        astray = (resting | (inner.iterate.status == Status.STALLED)) & ~_may_be_root(
+            problem, model
+        )
         drifted = jnp.any((model.terms > 0) & (_DRIFT * model.terms < jnp.max(model.terms)))
         restart = astray & drifted & (restarts < _MOST_RESTARTS)
         status = first_status(
@@ -94,9 +96,7 @@ class Equations(Solver):
         return self.method.at_rounding_floor(_weighted(problem, state.weights), state.inner, scale)
 
 
-def _report(
-    inner: levenberg_marquardt.State, weights: Array, status: Array
-) -> Iterate:
+def _report(inner: levenberg_marquardt.State, weights: Array, status: Array) -> Iterate:
     """The inner iterate, with the objective of the equations as the user wrote them."""
     values = inner.model.residual / weights
     return inner.iterate._replace(fun=dot(values, values) / 2, status=status)

@@ -37,6 +37,7 @@ class State(NamedTuple):
     """The model at the iterate, and the trust region around it.
 
     Attributes:
+        least: The shortest residual so far.
         error: The largest relative change that the model still asks of a variable.
         explained: Whether rounding accounts for that change.
         fresh: Whether the Jacobian at the iterate is yet to be examined.
@@ -45,6 +46,7 @@ class State(NamedTuple):
     iterate: Iterate
     model: Model
     radius: Array
+    least: Array
     error: Array
     explained: Array
     fresh: Array
@@ -97,7 +99,7 @@ class LevenbergMarquardt(Solver):
     def init(self, problem: Problem, start: Start) -> State:
         model, zero = glance(problem, start.x), jnp.zeros((), problem.dtype)
         error, true = jnp.where(model.length == 0, zero, 1.0), jnp.asarray(True)
-        return State(_report(problem, model, 1), model, zero, error, ~true, true)
+        return State(_report(problem, model, 1), model, zero, model.length, error, ~true, true)
 
     def step(self, problem: Problem, state: State) -> State:
         # The first step also examines the start, so that the Jacobian's code compiles only once.
@@ -115,7 +117,7 @@ class LevenbergMarquardt(Solver):
         x = _into_box(problem, old, wanted)
         trial = examine(problem, x, old)
         finite = all_finite(trial.slope, trial.norms, x)
-        ratio = jnp.where(finite, _gain_ratio(problem, old, trial), -1.0)
+        ratio = jnp.where(finite, _gain_ratio(problem, old, trial, state.least), -1.0)
         accepted = fresh | (ratio > 1e-4)
         model = loops.select(accepted, trial, old)
 
@@ -131,6 +133,7 @@ class LevenbergMarquardt(Solver):
             iterate._replace(status=status),
             model,
             jnp.where(fresh, self.first_radius(model), resized),
+            jnp.where(fresh, model.length, jnp.minimum(state.least, model.length)),
             precision.relative_error(problem, model),
             explained,
             jnp.asarray(False),
@@ -199,7 +202,7 @@ def _into_box(problem: Problem, model: Model, step: Array) -> Array:
     return jnp.where(better, cut, projected)
 
 
-def _gain_ratio(problem: Problem, old: Model, new: Model) -> Array:
+def _gain_ratio(problem: Problem, old: Model, new: Model, least: Array) -> Array:
     """The decrease found, over the decrease promised; negative if that is not finite.
 
     Values of the objective resolve only half the digits of x. Once the decrease sinks towards
@@ -210,6 +213,8 @@ def _gain_ratio(problem: Problem, old: Model, new: Model) -> Array:
     by_values = 1 - shrink**2
     by_slopes = -dot(old.slope + new.slope * shrink, step * inverse)
     noise = eps(step) ** 0.5 + 10 * old.noise
-    faint = jnp.maximum(promised, jnp.abs(by_values)) <= noise
+    # Wrong gradients must not lead uphill by one faint step after another.
+    risen = (new.length * reciprocal(least)) ** 2 - 1
+    faint = jnp.maximum(jnp.maximum(promised, by_values), risen) <= noise
     ratio = jnp.where(faint, by_slopes, by_values) * reciprocal(promised)
     return jnp.where(jnp.isfinite(ratio), ratio, -1.0)
