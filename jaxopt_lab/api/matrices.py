@@ -82,7 +82,7 @@ def _common_dtype(raw: Given, data: Given) -> np.dtype:
     # Python's lists and numbers have no precision of their own.
     typed = [v for was, v in zip(raw, data, strict=True) if hasattr(was, "dtype")]
     strong = [v.dtype for v in typed if not getattr(v, "weak_type", False)]
-    floats = [dtype for dtype in strong if jnp.issubdtype(dtype, jnp.floating)]
+    floats = [jax.dtypes.canonicalize_dtype(d) for d in strong if jnp.issubdtype(d, jnp.floating)]
     return np.dtype(jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float))
 
 
