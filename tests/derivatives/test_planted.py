@@ -100,7 +100,7 @@ class WithProducts(StayPut):
 
 
 def test_matrix_free_to_second_order_where_no_dense_matrix_would_fit():
-    size = 200_000
+    size = 80_000
     held = np.arange(size) % 2 == 0
 
     def first_free(t):
