@@ -54,6 +54,11 @@ class Ends(NamedTuple):
         """The force with which both ends together push each entry up."""
         return jnp.sum(self.sign * reactions, axis=0)
 
+    def pin(self, w: Array, touched: Array) -> Array:
+        """`w`, moved onto the ends marked as `touched`."""
+        places = jnp.sum(jnp.where(touched, self.place, 0.0), axis=0)
+        return jnp.where(jnp.any(touched, axis=0), places, w)
+
     def drift(self, point: Point) -> Array:
         """By how much the true distances exceed the gaps, which they equal only in the end."""
         return self.only(self.sign * (point.w - self.place) - point.gaps)

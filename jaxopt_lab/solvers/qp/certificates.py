@@ -3,15 +3,21 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.linalg.vectors import dot, eps, max_abs
 from jaxopt_lab.solvers.qp.program import Program
 from jaxopt_lab.solvers.qp.scaling import Units
 
 
-def recession(program: Program, direction: Array) -> Array:
-    """The part of `direction` that `w` can follow for ever without leaving its range."""
+def verdict(program: Program, w: Array, dw: Array, units: Units, factors: Array) -> Array:
+    """What the step `dw` proves. `UNBOUNDED` holds only if some point is feasible."""
     low, high = program.box()
-    return jnp.where(jnp.isinf(jnp.where(direction > 0, high, low)), direction, 0.0)
+    # The part of the step that `w` can follow for ever without leaving its range.
+    ray = jnp.where(jnp.isinf(jnp.where(dw > 0, high, low)), dw, 0.0)
+    return first_status(
+        (proves_infeasible(program, w, ray, units), Status.INFEASIBLE),
+        (proves_unbounded(program, ray, factors), Status.UNBOUNDED),
+    )
 
 
 def proves_infeasible(program: Program, w: Array, ray: Array, units: Units) -> Array:

@@ -142,7 +142,7 @@ def init(program: Program, algebra: Algebra, guess: tuple[Array, Array] | None =
     miss = max_abs((w - jnp.clip(w - force / wide.stiffness, low, high)) / wide.length)
     width = jnp.maximum(miss if guess is None else 0.1 * miss, eps(w) ** 0.5)
     point = barrier.centre(ends, w, force, wide, width)
-    error = _error(program, point, force, units)
+    error = error_of(program, point, force, units)
     return State(
         point=point,
         force=force,
@@ -157,20 +157,33 @@ def init(program: Program, algebra: Algebra, guess: tuple[Array, Array] | None =
     )
 
 
-def step(program: Program, algebra: Algebra, state: State) -> State:
-    """One factorisation, a predictor and a corrector."""
+def restart(program: Program, state: State) -> State:
+    """The state from which the next step begins anew at the origin, for a changed objective."""
+    w = jnp.clip(jnp.zeros_like(state.force), *program.box())
+    return state._replace(
+        point=state.point._replace(w=w),
+        force=program.force(w),
+        error=jnp.full_like(state.error, jnp.inf),
+        damping=jnp.ones_like(state.damping),
+        short_steps=jnp.full_like(state.short_steps, _JAM_STEPS),
+        status=first_status(),
+    )
+
+
+def step(program: Program, algebra: Algebra, state: State, exact: Array | bool = False) -> State:
+    """One factorisation, a predictor and a corrector; if `exact`, Newton's whole step instead."""
     w = state.point.w
     units = state.scaling.units(program, w)
     # Short steps mean that the solution is much further away than the products suggest.
     jammed = state.short_steps >= _JAM_STEPS
-    wider = barrier.centre(Ends.of(program), w, state.force, units, 10.0)
-    old = loops.select(jammed, wider, state.point)
+    wider = lambda: barrier.centre(Ends.of(program), w, state.force, units, 10.0)
+    old = loops.when(jammed, wider, state.point)
 
     price = program.spread(eps(w) ** 0.8 * state.damping, state.softness) * units.stiffness
     goal = 0.01 * jnp.minimum(state.error, 1e-3)
-    found = _predict_and_correct(program, algebra, old, state.force, price, units, goal)
+    found = _predict_and_correct(program, algebra, old, state.force, price, units, goal, exact)
     new = old.moved(found.direction, found.length)
-    ok = found.has_minimum & all_finite(*new)
+    ok = found.has_minimum & all_finite(new.w + new.gaps + new.reactions)
     new, dw = loops.select(ok, new, old), jnp.where(ok, found.direction.w, 0.0)
 
     # Soft rows lag behind and stiff ones are solved inexactly; keep the two errors level.
@@ -178,20 +191,19 @@ def step(program: Program, algebra: Algebra, state: State) -> State:
     noise = max_abs(program.split(found.left / units.force)[0])
     balance = jnp.sqrt(jnp.maximum(noise, goal) / jnp.maximum(lag, goal))
     softness = state.softness * jnp.where(ok, jnp.clip(balance, 0.1, 30.0), 10.0)
-    force, ray = program.force(new.w), certificates.recession(program, dw)
+    force = program.force(new.w)
+    error = error_of(program, new, force, units)
+    verdict = lambda: certificates.verdict(program, w, dw, units, state.scaling.factors)
     short = ok & ~jammed & (found.length < _SHORT_STEP)
     return state._replace(
         point=new,
         force=force,
-        error=_error(program, new, force, units),
+        error=error,
         damping=jnp.where(ok, jnp.maximum(state.damping / 3, 1.0), 100 * state.damping),
         softness=jnp.clip(softness, eps(w), eps(w) ** 0.3),
         short_steps=jnp.where(short, state.short_steps + 1, 0),
         curves_up=state.convex | (ok & (state.damping == 1)),
-        status=first_status(
-            (certificates.proves_infeasible(program, w, ray, units), Status.INFEASIBLE),
-            (certificates.proves_unbounded(program, ray, state.scaling.factors), Status.UNBOUNDED),
-        ),
+        status=loops.when((error > state.error / 2) & ~jnp.asarray(exact), verdict, first_status()),
     )
 
 
@@ -203,6 +215,7 @@ def _predict_and_correct(
     price: Array,
     units: Units,
     goal: Array,
+    exact: Array | bool,
 ) -> Step:
     ends, (w, gaps, reactions) = Ends.of(program), point
     system = newton.saddle(program, price + jnp.sum(reactions / gaps, axis=0))
@@ -226,12 +239,12 @@ def _predict_and_correct(
     target = jnp.maximum(centring * product, eps(w) ** 2 * units.energy)
     target -= predictor.gaps * predictor.reactions
     # If the residuals fell faster than the products, multipliers that are not unique would blow up.
-    share = 1 - centring
+    target, share = jnp.where(exact, 0.0, target), jnp.where(exact, 1.0, 1 - centring)
     dw, left = newton.respond_accurately(program, system, factor, load(target, share), units, goal)
     corrector = complete(dw, target, share)
     margin = jnp.clip(shrink, min(eps(w) ** 0.25, 0.01), 0.01)
     length = jnp.minimum(1.0, (1 - margin) * point.room(corrector))
-    return Step(corrector, length, left, factor.has_minimum)
+    return Step(corrector, jnp.where(exact, 1.0, length), left, factor.has_minimum)
 
 
 def _estimate(program: Program, algebra: Algebra, scaling: Scaling) -> Array:
@@ -255,11 +268,12 @@ def _widen(program: Program, w: Array, force: Array, units: Units) -> Units:
     return Units(units.length * program.spread(reach, 1.0), units.energy * reach)
 
 
-def _error(program: Program, point: Point, force: Array, units: Units) -> Array:
+def error_of(program: Program, point: Point, force: Array, units: Units) -> Array:
+    """The largest residual, or the mean product of gap and reaction if that is larger."""
     ends, (_, gaps, reactions) = Ends.of(program), point
     unbalanced = jnp.where(jnp.equal(*program.box()), 0.0, force - ends.net(reactions))
     # Distant ends and slack rows are measured against their own size.
     unbalanced /= jnp.maximum(units.force, jnp.max(reactions, axis=0))
     drift = ends.drift(point) / jnp.maximum(units.length, gaps)
-    residual = jnp.maximum(max_abs(unbalanced), max_abs(drift))
+    residual = max_abs(jnp.maximum(jnp.abs(unbalanced), jnp.abs(drift)))
     return jnp.maximum(residual, ends.mean(gaps * reactions) / units.energy)

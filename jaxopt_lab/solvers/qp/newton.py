@@ -1,24 +1,48 @@
 """The regularised Newton system of a program, factorised as cheaply as its storage allows."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_lab.linalg import dense, loops
 from jaxopt_lab.linalg.dense_algebra import DenseMatrix, as_array
 from jaxopt_lab.linalg.interface import Algebra, Saddle, SaddleFactor
-from jaxopt_lab.linalg.vectors import add_diagonal, diagonal, eps, matmul, max_abs
-from jaxopt_lab.solvers.qp.program import Program
+from jaxopt_lab.linalg.vectors import (
+    add_diagonal,
+    all_finite,
+    diagonal,
+    eps,
+    matmul,
+    matvec,
+    max_abs,
+    vecmat,
+)
+from jaxopt_lab.solvers.qp.program import Program, join
 from jaxopt_lab.solvers.qp.scaling import Units
 
 _REFINEMENTS = 5
+# With no more variables and Jacobian entries than this, a CPU runs the whole solve as one kernel,
+# which saves more time than the library's factorisation would.
+_FEW_VARIABLES, _FEW_ENTRIES = 36, 4095
+
+
+class Inverted(NamedTuple):
+    """The inverse of a Cholesky factor, with which a solve is two products."""
+
+    factor: Array
+    ok: Array
+
+    def solve(self, b: Array) -> Array:
+        return vecmat(matvec(self.factor, b), self.factor)
 
 
 class Condensed(NamedTuple):
     """The Cholesky factor of `H + Jᵀ softness⁻¹ J`, for a dense system whose rows are all soft."""
 
-    cholesky: dense.Cholesky
+    cholesky: dense.Cholesky | Inverted
 
     @property
     def has_minimum(self) -> Array:
@@ -33,12 +57,41 @@ class Condensed(NamedTuple):
 def factorise(system: Saddle, algebra: Algebra) -> SaddleFactor:
     if not isinstance(system.hessian, DenseMatrix):
         return algebra.factor(system)
-    rows, free = as_array(system.jacobian), system.free
-    matrix = system.hessian.array + matmul(rows.T, rows / system.softness[:, None])
+    free = system.free
+    hessian = jnp.where(free[:, None] & free, system.hessian.array, 0.0)
+    rows, shift = (
+        jnp.where(free, as_array(system.jacobian), 0.0),
+        jnp.where(free, system.shift, 1.0),
+    )
+    weighted = rows * (1 / system.softness)[:, None]
     # Stiff rows round away the curvature across them, which must not turn negative.
-    shift = system.shift + 4 * eps(matrix) * jnp.abs(diagonal(matrix))
-    matrix = add_diagonal(jnp.where(free[:, None] & free, matrix, 0.0), jnp.where(free, shift, 1.0))
-    return Condensed(dense.cholesky(matrix))
+    shift += 4 * eps(shift) * jnp.abs(diagonal(hessian) + jnp.sum(rows * weighted, axis=0))
+    hessian = add_diagonal(hessian, shift)
+    is_small = free.size <= _FEW_VARIABLES and rows.size <= _FEW_ENTRIES
+    if is_small and jax.default_backend() == "cpu":
+        return Condensed(_invert_by_rows(hessian, rows, weighted))
+    return Condensed(dense.cholesky(hessian + matmul(rows.T, weighted)))
+
+
+def _invert_by_rows(hessian: Array, rows: Array, weighted: Array) -> Inverted:
+    """Factorise `hessian + rowsᵀ weighted` as `LLᵀ`, a row at a time, and keep `L⁻¹`.
+
+    The rows done so far hold `L⁻¹` in the columns done so far, and `Lᵀ` in the others.
+    """
+    places = jnp.arange(len(hessian))
+    get = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+
+    def add_row(k: Array, work: Array) -> Array:
+        row = get(hessian, k) + vecmat(get(rows, k, 1), weighted)
+        row = jnp.where(places < k, 0.0, row) - vecmat(get(work, k, 1), work)
+        row = jnp.where(places == k, 1.0, row) * lax.rsqrt(get(row, k))
+        # The column of `Lᵀ` is used up. Taking its zeros from `row` makes XLA clear it in place.
+        return put(put(work, 0 * row, k, 1), row, k, 0)
+
+    inverse = loops.fori_loop(0, places.size, add_row, jnp.zeros_like(hessian))
+    # A bad pivot spoils every later row.
+    return Inverted(inverse, all_finite(inverse[-1]))
 
 
 def saddle(program: Program, stiffness: Array) -> Saddle:
@@ -51,7 +104,7 @@ def saddle(program: Program, stiffness: Array) -> Saddle:
 def respond(program: Program, system: Saddle, factor: SaddleFactor, force: Array) -> Array:
     """The change of `w` that cancels `force`."""
     dx, minus_dy = factor.solve(system, *program.split(-force))
-    return jnp.concatenate([dx, -minus_dy])
+    return join(dx, -minus_dy)
 
 
 def respond_accurately(
@@ -64,7 +117,7 @@ def respond_accurately(
         trial = dw + respond(program, system, factor, before)
         dx, dy = program.split(trial)
         top, bottom = system.mv(dx, -dy)
-        left = force + jnp.concatenate([top, bottom])
+        left = force + join(top, bottom)
         left = jnp.where(program.spread(system.free, 1.0) > 0, left, 0.0)
         new = max_abs(left / units.force)
         going = (new > goal) & (new < error / 2) & (count < _REFINEMENTS)

@@ -12,7 +12,7 @@ from jaxopt_lab.core import optimality
 from jaxopt_lab.core.optimality import Errors, Scale
 from jaxopt_lab.core.problem import Iterate, Linearisation, Multipliers, Problem
 from jaxopt_lab.core.solver import Solver
-from jaxopt_lab.linalg import sparse
+from jaxopt_lab.linalg import loops, sparse
 from jaxopt_lab.linalg.dense_algebra import DenseMatrix
 from jaxopt_lab.linalg.interface import Matrix, Saddle, SaddleFactor
 from jaxopt_lab.linalg.vectors import dot, eps, extent, max_abs
@@ -141,21 +141,28 @@ class QuadraticSolver(Solver):
             raise TypeError(f"{name} needs dense matrices. Pass arrays, or leave solver out.")
 
     def measure(self, problem: Problem, state: Any, scale: Scale) -> Errors:
-        """The KKT errors beyond rounding, whose size the matrices give exactly."""
-        iterate, program = state.iterate, program_of(problem)
-        terms = program.force_terms(jnp.concatenate([iterate.x, iterate.multipliers.rows]))
-        pull_noise, row_noise = program.split(_ROUNDINGS * eps(terms) * terms)
-        # Iterates that run away have a large rounding error too, which must not excuse them.
-        most = eps(terms) ** 0.3
-        pull_noise = jnp.minimum(pull_noise, most * max_abs(program.linear))
-        row_noise = jnp.minimum(row_noise, most * extent(program.constant))
-        beyond = lambda values, noise: values - jnp.clip(values, -noise, noise)
-        rounded = iterate._replace(
-            stationarity=beyond(iterate.stationarity, pull_noise),
-            constraints=beyond(iterate.constraints, row_noise),
+        """The KKT errors. If the iterate may be the answer, only what is beyond rounding counts."""
+        iterate = state.iterate
+        residuals = iterate.stationarity, iterate.constraints
+        pull, rows = loops.when(
+            iterate.settled, lambda: _beyond_rounding(problem, iterate), residuals
         )
+        rounded = iterate._replace(stationarity=pull, constraints=rows)
         violation = max_abs(problem.violations(iterate.constraints))
         return optimality.measure(problem, rounded, scale)._replace(violation=violation)
 
     def at_rounding_floor(self, problem: Problem, state: Any, scale: Scale) -> bool:
         return False
+
+
+def _beyond_rounding(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
+    """The Lagrangian's gradient and the rows, less the noise that the matrices account for."""
+    program = program_of(problem)
+    terms = program.force_terms(jnp.concatenate([iterate.x, iterate.multipliers.rows]))
+    pull_noise, row_noise = program.split(_ROUNDINGS * eps(terms) * terms)
+    # Iterates that run away have a large rounding error too, which must not excuse them.
+    most = eps(terms) ** 0.3
+    pull_noise = jnp.minimum(pull_noise, most * max_abs(program.linear))
+    row_noise = jnp.minimum(row_noise, most * extent(program.constant))
+    beyond = lambda values, noise: values - jnp.clip(values, -noise, noise)
+    return beyond(iterate.stationarity, pull_noise), beyond(iterate.constraints, row_noise)

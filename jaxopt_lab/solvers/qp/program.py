@@ -12,9 +12,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_lab.linalg.interface import Matrix
+
+
+def join(first: Array, second: Array) -> Array:
+    """Concatenate two vectors. XLA does not vectorise a product that it fuses into `concatenate`."""
+    whole = lax.dynamic_update_slice(jnp.zeros(first.size + second.size, first.dtype), first, (0,))
+    return lax.dynamic_update_slice(whole, second, (first.size,))
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +70,7 @@ class Program:
         """The gradient of the Lagrangian in `x`, then the values of the rows."""
         x, y = self.split(w)
         pull = self.hessian.mv(x) + self.linear - self.jacobian.rmv(y)
-        return jnp.concatenate([pull, self.jacobian.mv(x) + self.constant])
+        return join(pull, self.jacobian.mv(x) + self.constant)
 
     def entrywise(self, fun: Callable[[Array], Array]) -> "Program":
         """The program with `fun` applied to the stored entries of its matrices."""
@@ -76,4 +82,4 @@ class Program:
         """The sum of the magnitudes of the terms in each force, which sets its rounding error."""
         sizes, (x, y) = self.entrywise(jnp.abs), self.split(jnp.abs(w))
         pull = sizes.hessian.mv(x) + jnp.abs(self.linear) + sizes.jacobian.rmv(y)
-        return jnp.concatenate([pull, sizes.jacobian.mv(x) + jnp.abs(self.constant)])
+        return join(pull, sizes.jacobian.mv(x) + jnp.abs(self.constant))
