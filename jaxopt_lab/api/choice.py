@@ -18,6 +18,7 @@ from jaxopt_lab.parts.lagrangian import DampedBFGS
 from jaxopt_lab.solvers import noise_aware
 from jaxopt_lab.solvers.constrained.interior_point import InteriorPoint
 from jaxopt_lab.solvers.constrained.penalties import AugmentedLagrangian
+from jaxopt_lab.solvers.derivative_free import NelderMead, Powell
 from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGS, LBFGSB
 from jaxopt_lab.solvers.unconstrained.presets import BFGS
 from jaxopt_lab.solvers.unconstrained.trust_region import TrustRegion
@@ -26,11 +27,15 @@ from jaxopt_lab.solvers.unconstrained.trust_region import TrustRegion
 _DENSE_UNKNOWNS = 500
 # With no useful pattern, a dense factorisation is still the more dependable choice up to here.
 _MOST_DENSE_UNKNOWNS = 3000
+# A simplex copes with kinks, but beyond this it creeps where conjugate directions do not.
+_SIMPLEX_UNKNOWNS = 10
 
 
 def for_minimize(problem: Problem) -> Solver:
     """The most dependable method for the problem's structure and size."""
     order = problem.derivative_order()
+    if order == 0:
+        return NelderMead() if problem.size <= _SIMPLEX_UNKNOWNS else Powell()
     is_small = problem.size <= _DENSE_UNKNOWNS
     if not problem.n_rows and not problem.has_bounds:
         return (TrustRegion() if order == 2 else BFGS()) if is_small else LBFGS()

@@ -20,6 +20,7 @@ pytest.importorskip("asdex")
 
 bowl = lambda x, *_: jnp.sum(x**4)
 chain = lambda x: x[1:] * x[:-1] - 1
+opaque = lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x)
 mixed = lambda x: jnp.fft.rfft(x).real
 
 
@@ -49,6 +50,8 @@ def names(*arguments, **options):
     [
         (10, {}, ("TrustRegion", "Dense")),
         (10, {"fun": once}, ("BFGS", "Dense")),
+        (10, {"fun": opaque, "eq": chain}, ("NelderMead", "Dense")),
+        (20, {"fun": opaque}, ("Powell", "Dense")),
         (10, {"lower": 0}, ("InteriorPoint", "Dense")),
         (10, {"eq": chain}, ("InteriorPoint", "Dense")),
         (10, {"fun": once, "eq": chain}, ("InteriorPoint", "Dense")),
