@@ -13,7 +13,7 @@ from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
 from jaxopt_lab.linalg.interface import Matrix
-from jaxopt_lab.linalg.vectors import eps, extent, matvec, max_abs, scatter_pattern, vecmat
+from jaxopt_lab.linalg.vectors import eps, extent, join, matvec, max_abs, scatter_pattern, vecmat
 
 
 class ActiveSet(NamedTuple):
@@ -30,11 +30,11 @@ class ActiveSet(NamedTuple):
 
 def gaps_at(problem: Problem, x: Array, constraints: Array) -> Array:
     """The gap of each pair; infinite for a bound that is absent."""
-    return jnp.concatenate([x - problem.lower, problem.upper - x, constraints[problem.n_eq :]])
+    return join([x - problem.lower, problem.upper - x, constraints[problem.n_eq :]])
 
 
 def duals_of(multipliers: Multipliers) -> Array:
-    return jnp.concatenate([multipliers.lower, multipliers.upper, multipliers.ineq])
+    return join([multipliers.lower, multipliers.upper, multipliers.ineq])
 
 
 def split_pairs(problem: Problem, values: Array) -> list[Array]:
@@ -89,7 +89,7 @@ class Normals(NamedTuple):
     def at(cls, problem: Problem, x: Array) -> "Normals":
         jacobian = DenseAlgebra().jacobian(problem.constraints, x, problem.n_rows).array
         eye, n_eq = jnp.eye(x.size, dtype=x.dtype), problem.n_eq
-        matrix = jnp.concatenate([jacobian[:n_eq], eye, -eye, jacobian[n_eq:]])
+        matrix = join([jacobian[:n_eq], eye, -eye, jacobian[n_eq:]])
         sizes = max_abs(matrix, axis=1)
         gaps = jnp.pad(jnp.maximum(gaps_at(problem, x, problem.constraints(x)), 0.0), (n_eq, 0))
         # No step closes the gap of a row without a gradient, however small its units.
@@ -129,8 +129,8 @@ def nonnegative_fit(rows: Array, target: Array, penalties: Array, is_signed: Arr
     """
     places = jnp.arange(penalties.size)
     noise = 100 * eps(target) * max_abs(target)
-    stacked = jnp.concatenate([rows.T, jnp.diag(penalties)])
-    padded = jnp.concatenate([target, jnp.zeros_like(penalties)])
+    stacked = join([rows.T, jnp.diag(penalties)])
+    padded = join([target, jnp.zeros_like(penalties)])
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         weights, used, _, count = carry

@@ -15,7 +15,7 @@ from jaxopt_lab.core.active_set import compliances, gaps_at, split_pairs
 from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Saddle
-from jaxopt_lab.linalg.vectors import eps, norm
+from jaxopt_lab.linalg.vectors import eps, join, norm
 
 _MOST_STEPS = 60
 _MOST_HALVINGS = 20
@@ -69,22 +69,22 @@ class _Path:
         compliance = compliances(x, jax.grad(problem.value)(x), hessian, jacobian)
         # The gap at which a constraint that is just about to become active would settle.
         self.widths, self.row_widths = (jnp.sqrt(barrier * each) for each in compliance)
-        widths = jnp.concatenate([self.widths, self.widths, self.row_widths[problem.n_eq :]])
-        duals = jnp.concatenate([given.lower, given.upper, given.ineq])
+        widths = join([self.widths, self.widths, self.row_widths[problem.n_eq :]])
+        duals = join([given.lower, given.upper, given.ineq])
         push = jnp.maximum(duals, 0.0) * widths / barrier
         margins = 2 * widths / (push + jnp.hypot(push, 2.0))
         below, above, slacks = split_pairs(problem, margins)
         below, above = (jnp.minimum(m, (problem.upper - problem.lower) / 3) for m in (below, above))
         x = problem.clip(jnp.clip(x, problem.lower + below, problem.upper - above))
         gaps = gaps_at(problem, x, problem.constraints(x))
-        gaps = jnp.maximum(gaps, jnp.concatenate([below, above, slacks]))
+        gaps = jnp.maximum(gaps, join([below, above, slacks]))
         self.present = (gaps > 0) & (gaps < jnp.inf)
         self.gap_scales = jnp.where(self.present, jnp.maximum(gaps, widths), 1.0)
         gaps = jnp.where(self.present, gaps, 1.0)
         self.start = _Unknowns(x, given.eq, gaps, jnp.where(self.present, barrier / gaps, 0.0))
 
     def rows(self, at: _Unknowns) -> Array:
-        return jnp.concatenate([at.eq, split_pairs(self.problem, at.duals)[2]])
+        return join([at.eq, split_pairs(self.problem, at.duals)[2]])
 
     def pull(self, at: _Unknowns) -> Array:
         return jax.grad(self.problem.lagrangian)(at.x, self.rows(at))
@@ -114,7 +114,7 @@ class _Path:
             residual.gaps / self.gap_scales,
             residual.products / self.barrier,
         ]
-        return norm(jnp.concatenate(scaled))
+        return norm(join(scaled))
 
     def newton(self, at: _Unknowns, residual: _Residual) -> _Unknowns:
         problem, n_eq = self.problem, self.problem.n_eq
@@ -122,20 +122,20 @@ class _Path:
         targets = -residual.products - at.duals * residual.gaps
         stiff_below, stiff_above, stiff_rows = split_pairs(problem, at.duals / at.gaps)
         push_below, push_above, push_rows = split_pairs(problem, targets / at.gaps)
-        is_row = jnp.concatenate([jnp.ones(n_eq, bool), split_pairs(problem, self.present)[2]])
+        is_row = join([jnp.ones(n_eq, bool), split_pairs(problem, self.present)[2]])
         softness = 1 / jnp.where(is_row[n_eq:], stiff_rows, 1.0)
         jacobian = problem.jacobian(at.x).scale_rows(is_row.astype(problem.dtype))
         system = Saddle(
             curvature.hessian(problem, at.x, self.rows(at)),
             stiff_below + stiff_above,
             jacobian,
-            jnp.concatenate([jnp.zeros_like(at.eq), softness]),
+            join([jnp.zeros_like(at.eq), softness]),
             self.free,
         )
         top = push_below - push_above - residual.stationarity
-        bottom = jnp.concatenate([-residual.eq, push_rows * softness])
+        bottom = join([-residual.eq, push_rows * softness])
         dx, y = problem.algebra.factor(system).solve(system, top, bottom)
-        moves = jnp.concatenate([dx, -dx, jacobian.mv(dx)[n_eq:]])
+        moves = join([dx, -dx, jacobian.mv(dx)[n_eq:]])
         d_duals = [push_below - stiff_below * dx, push_above + stiff_above * dx, -y[n_eq:]]
         d_gaps = jnp.where(self.present, moves + residual.gaps, 0.0)
         return _Unknowns(dx, -y[:n_eq], d_gaps, jnp.where(self.present, jnp.concat(d_duals), 0.0))
@@ -144,7 +144,7 @@ class _Path:
         self, old: _Unknowns, residual: _Residual, direction: _Unknowns
     ) -> tuple[_Unknowns, _Residual, Array]:
         """Halve a step that keeps the pairs positive until it lowers the error."""
-        values, moves = (jnp.concatenate([v.gaps, v.duals]) for v in (old, direction))
+        values, moves = (join([v.gaps, v.duals]) for v in (old, direction))
         longest = jnp.min(jnp.where(moves < 0, -0.99 * values / moves, 1.0), initial=1.0)
 
         def attempt(carry: tuple[_Unknowns, _Residual, Array, Array]) -> tuple:

@@ -12,7 +12,7 @@ from jaxopt_lab.core.status import first_status
 from jaxopt_lab.core.tracing import Traced
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
 from jaxopt_lab.linalg.interface import Algebra, Matrix
-from jaxopt_lab.linalg.vectors import dot, eps
+from jaxopt_lab.linalg.vectors import dot, eps, join
 
 # A callable pytree, such as a `Traced` or a `jax.tree_util.Partial`.
 Function = Callable[[Array], Array]
@@ -29,7 +29,7 @@ class Multipliers(NamedTuple):
     @property
     def rows(self) -> Array:
         """Of flat multipliers, those of the equalities and then the inequalities."""
-        return jnp.concatenate([self.eq, self.ineq])
+        return join([self.eq, self.ineq])
 
 
 class Start(NamedTuple):
@@ -144,12 +144,12 @@ class Problem:
     def constraints(self, x: Array) -> Array:
         """The equalities, then the inequalities."""
         blocks = [side(x) for side in (self.eq, self.ineq) if side is not None]
-        return jnp.concatenate(blocks) if blocks else jnp.zeros_like(x, shape=0)
+        return join(blocks) if blocks else jnp.zeros_like(x, shape=0)
 
     def violations(self, constraints: Array) -> Array:
         """By how much each row is missed."""
         eq, ineq = jnp.split(constraints, [self.n_eq])
-        return jnp.concatenate([jnp.abs(eq), jnp.maximum(-ineq, 0.0)])
+        return join([jnp.abs(eq), jnp.maximum(-ineq, 0.0)])
 
     def lagrangian(self, x: Array, rows: Array, weight: Array | float = 1.0) -> Array:
         """`weight·f - rows·c`, without the bounds."""

@@ -15,7 +15,16 @@ from jax import Array
 
 from jaxopt_lab.linalg import dense, loops
 from jaxopt_lab.linalg.interface import Matrix, Saddle
-from jaxopt_lab.linalg.vectors import add_diagonal, diagonal, eps, matmul, matvec, max_abs, vecmat
+from jaxopt_lab.linalg.vectors import (
+    add_diagonal,
+    diagonal,
+    eps,
+    join,
+    matmul,
+    matvec,
+    max_abs,
+    vecmat,
+)
 
 _EQUILIBRATION_PASSES = 3
 _REFINEMENTS = 2
@@ -50,7 +59,7 @@ class DenseFactor(NamedTuple):
     has_minimum: Array
 
     def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
-        rhs = self.scale * jnp.concatenate([jnp.where(system.free, top, 0.0), bottom])
+        rhs = self.scale * join([jnp.where(system.free, top, 0.0), bottom])
 
         # Refining against the unregularised matrix takes the regularisation's error back out.
         def refine(_: Array, guess: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Saddle
-from jaxopt_lab.linalg.vectors import dot, eps, norm, scatter_pattern
+from jaxopt_lab.linalg.vectors import dot, eps, join, norm, scatter_pattern
 
 Linear = Callable[[Array], Array]
 
@@ -42,8 +42,8 @@ class IterativeFactor(NamedTuple):
 
     def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
         halves = lambda v: (v[: top.size], v[top.size :])
-        multiply = lambda v: jnp.concatenate(system.mv(*halves(v)))
-        rhs = jnp.concatenate([jnp.where(system.free, top, 0.0), bottom])
+        multiply = lambda v: join(system.mv(*halves(v)))
+        rhs = join([jnp.where(system.free, top, 0.0), bottom])
         scale = lax.stop_gradient(_equilibrate(multiply, _block_scale(system)))
         balanced = lambda v: scale * multiply(scale * v)
         return halves(scale * minres(balanced, scale * rhs, eps(rhs) ** 0.75, 10 * rhs.size + 100))
@@ -55,7 +55,7 @@ def _block_scale(system: Saddle) -> Array:
     column = 1 / jnp.sqrt(jnp.where(curvature > 0, curvature, 1.0))
     rows = jnp.maximum(column * system.jacobian.row_norms(), jnp.sqrt(system.softness))
     columns = jnp.where(system.free, column, 1.0)
-    return jnp.concatenate([columns, 1 / jnp.where(rows > 0, rows, 1.0)])
+    return join([columns, 1 / jnp.where(rows > 0, rows, 1.0)])
 
 
 def _equilibrate(multiply: Linear, first: Array) -> Array:

@@ -1,5 +1,6 @@
 """Products and norms, at full precision, that keep small loops free of library calls."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -52,6 +53,15 @@ def max_abs(v: Array, axis: int | None = None) -> Array:
 def extent(x: Array) -> Array:
     """The length that counts as a large move of `x`: its largest entry, and at least one."""
     return jnp.maximum(1.0, max_abs(x))
+
+
+def join(parts: Sequence[Array]) -> Array:
+    """`jnp.concatenate`, for parts that may be empty, such as the inequalities.
+
+    XLA's simplifier fails silently on a slice that takes an empty last part back out. Library
+    calls and callbacks then end in "No registered implementation for untyped custom call".
+    """
+    return jnp.concatenate([part for part in parts if len(part)] or parts[:1])
 
 
 def all_finite(*arrays: Array) -> Array:

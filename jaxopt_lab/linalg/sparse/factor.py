@@ -20,6 +20,7 @@ from jaxopt_lab.linalg import loops, memory
 from jaxopt_lab.linalg.interface import Saddle
 from jaxopt_lab.linalg.sparse import extra
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix
+from jaxopt_lab.linalg.vectors import join
 
 # The compiled code that calls a host keeps it alive, so its factors go when that code does.
 _hosts: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
@@ -29,9 +30,9 @@ class SparseFactor(NamedTuple):
     has_minimum: Array
 
     def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
-        rhs = jnp.concatenate([jnp.where(system.free, top, 0.0), bottom])
+        rhs = join([jnp.where(system.free, top, 0.0), bottom])
         halves = lambda v: (v[: top.size], v[top.size :])
-        multiply = lambda v: jnp.concatenate(system.mv(*halves(v)))
+        multiply = lambda v: join(system.mv(*halves(v)))
         solve = lambda _, rhs: _on_host(host_of(system).solve, rhs, *_numbers(system), rhs)
         # The host has no derivative, and one taken through the steps must not be cut here.
         rhs = loops.vary(rhs, loops.varying_axes(system))

@@ -12,7 +12,7 @@ from jax import Array
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Matrix, Saddle, SaddleFactor
-from jaxopt_lab.linalg.vectors import dot, extent, max_abs
+from jaxopt_lab.linalg.vectors import dot, extent, join, max_abs
 from jaxopt_lab.solvers.constrained.interior_point import state as ip
 from jaxopt_lab.solvers.constrained.interior_point.state import State, Variables
 
@@ -43,7 +43,7 @@ class NewtonSystem(NamedTuple):
         d_ineq = -y[problem.n_eq :]
         slacks, ineq, push = (ip.split(problem, v)[2] for v in (gaps, duals, self.push))
         d_slacks = slacks / ineq * (push - ineq - d_ineq)
-        d_gaps = jnp.where(present, jnp.concatenate([dx, -dx, d_slacks]), 0.0)
+        d_gaps = jnp.where(present, join([dx, -dx, d_slacks]), 0.0)
         d_duals = self.push - duals - duals / gaps * d_gaps
         return Direction(dx, Variables(d_gaps, d_duals, -y[: problem.n_eq]))
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg import loops
-from jaxopt_lab.linalg.vectors import all_finite, eps, max_abs
+from jaxopt_lab.linalg.vectors import all_finite, eps, join, max_abs
 from jaxopt_lab.solvers.constrained.interior_point import newton
 from jaxopt_lab.solvers.constrained.interior_point import state as ip
 from jaxopt_lab.solvers.constrained.interior_point.newton import Direction, NewtonStep
@@ -137,7 +137,7 @@ def _evaluate(problem: Problem, state: State, direction: Direction, length: Arra
     gaps = ip.true_gaps(problem, x, state.variables.gaps + length * direction.variables.gaps)
     # Raising a slack to its row's value lowers both the violation and the barrier.
     raised = jnp.maximum(gaps[2 * problem.size :], rows[problem.n_eq :])
-    return judge(problem, state, x, fun, rows, jnp.concatenate([gaps[: 2 * problem.size], raised]))
+    return judge(problem, state, x, fun, rows, join([gaps[: 2 * problem.size], raised]))
 
 
 def _accepts(

@@ -17,7 +17,16 @@ from jaxopt_lab.core.solver import Solver, require
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
-from jaxopt_lab.linalg.vectors import all_finite, dot, eps, extent, max_abs, scatter_pattern, tiny
+from jaxopt_lab.linalg.vectors import (
+    all_finite,
+    dot,
+    eps,
+    extent,
+    join,
+    max_abs,
+    scatter_pattern,
+    tiny,
+)
 from jaxopt_lab.parts.lagrangian import ExactHessian, LagrangianHessian
 from jaxopt_lab.solvers.constrained.interior_point import newton, restoration, schedule, search
 from jaxopt_lab.solvers.constrained.interior_point import state as ip
@@ -181,7 +190,7 @@ def _off_saddle(problem: Problem, state: State, step: NewtonStep) -> Direction:
     dx = loops.fori_loop(0, 20, amplify, scatter_pattern(x, state.control.kicks))
     dx *= 0.1 * jnp.maximum(1.0, max_abs(x * dx)) * jnp.where(dot(system.top, dx) < 0, -1.0, 1.0)
     d_slacks = state.jacobian.mv(dx)[problem.n_eq :]
-    d_gaps = jnp.where(ip.is_present(problem), jnp.concatenate([dx, -dx, d_slacks]), 0.0)
+    d_gaps = jnp.where(ip.is_present(problem), join([dx, -dx, d_slacks]), 0.0)
     still = state.variables
     return Direction(dx, Variables(d_gaps, 0 * still.duals, 0 * still.eq_multipliers))
 

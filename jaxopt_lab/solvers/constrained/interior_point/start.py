@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxopt_lab.core.problem import Linearisation, Multipliers, Problem, Start
 from jaxopt_lab.linalg import loops
-from jaxopt_lab.linalg.vectors import eps, extent, max_abs, scatter_pattern
+from jaxopt_lab.linalg.vectors import eps, extent, join, max_abs, scatter_pattern
 from jaxopt_lab.parts.filter import Filter
 from jaxopt_lab.parts.lagrangian import LagrangianHessian
 from jaxopt_lab.solvers.constrained.interior_point import state as ip
@@ -23,7 +23,7 @@ def first_state(
 ) -> State:
     given = start.multipliers
     # A warm start whose multipliers are all zero says nothing about the active set.
-    warm = jnp.asarray(given is not None and max_abs(jnp.concatenate(given)) > 0)
+    warm = jnp.asarray(given is not None and max_abs(join(given)) > 0)
     x, margin = _inside(problem, start.x, jnp.where(warm, eps(start.x), _PUSH))
     at = problem.linearise(x)
     curvature = _curvature(problem, at)
@@ -61,7 +61,7 @@ def _inside(problem: Problem, x: Array, push: Array) -> tuple[Array, Array]:
     lower, upper = problem.lower, problem.upper
     room = lambda bound: push * jnp.minimum(jnp.maximum(1.0, jnp.abs(bound)), upper - lower)
     below, above = (jnp.where(jnp.isfinite(b), room(b), 0.0) for b in (lower, upper))
-    return problem.clip(jnp.clip(x, lower + below, upper - above)), jnp.concatenate([below, above])
+    return problem.clip(jnp.clip(x, lower + below, upper - above)), join([below, above])
 
 
 def _curvature(problem: Problem, at: Linearisation) -> Array:
@@ -92,7 +92,7 @@ def _cold_variables(
     problem: Problem, at: Linearisation, scaling: Scaling, margin: Array
 ) -> Variables:
     slacks = jnp.maximum(at.constraints, _PUSH / scaling.weights)[problem.n_eq :]
-    gaps = ip.true_gaps(problem, at.x, jnp.concatenate([margin, slacks]))
+    gaps = ip.true_gaps(problem, at.x, join([margin, slacks]))
     duals = jnp.where(ip.is_present(problem), scaling.unit * ip.gap_weights(problem, scaling), 0.0)
     return Variables(gaps, duals, jnp.zeros(problem.n_eq, problem.dtype))
 
@@ -102,9 +102,9 @@ def _warm_variables(
 ) -> Variables:
     """Keep the earlier active set: where a multiplier is large, its gap starts closed."""
     present, weights = ip.is_present(problem), ip.gap_weights(problem, scaling)
-    duals = jnp.concatenate([given.lower, given.upper, given.ineq])
+    duals = join([given.lower, given.upper, given.ineq])
     sides = [at.x - problem.lower, problem.upper - at.x]
-    measured = jnp.concatenate([*sides, at.constraints[problem.n_eq :]])
+    measured = join([*sides, at.constraints[problem.n_eq :]])
     undecided = jnp.sqrt(barrier / scaling.unit) / weights
     closed = barrier / duals
     is_slack = jnp.arange(duals.size) >= 2 * problem.size

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxopt_lab.core.problem import Iterate, Linearisation, Problem
 from jaxopt_lab.linalg.interface import Matrix
-from jaxopt_lab.linalg.vectors import eps
+from jaxopt_lab.linalg.vectors import eps, join
 from jaxopt_lab.parts.filter import Filter
 
 # A slight slope against one-sided bounds, without which the barrier pushes an idle variable away.
@@ -115,22 +115,20 @@ def is_free(problem: Problem) -> Array:
 def is_present(problem: Problem) -> Array:
     """Which gaps exist."""
     sides = (is_free(problem) & jnp.isfinite(bound) for bound in (problem.lower, problem.upper))
-    return jnp.concatenate([*sides, jnp.ones(problem.n_ineq, bool)])
+    return join([*sides, jnp.ones(problem.n_ineq, bool)])
 
 
 def row_multipliers(problem: Problem, variables: Variables) -> Array:
-    return jnp.concatenate([variables.eq_multipliers, split(problem, variables.duals)[2]])
+    return join([variables.eq_multipliers, split(problem, variables.duals)[2]])
 
 
 def on_rows(problem: Problem, values: Array) -> Array:
     """The slacks' entries of `values`, after a zero for each equality."""
-    return jnp.concatenate([jnp.zeros(problem.n_eq, values.dtype), split(problem, values)[2]])
+    return join([jnp.zeros(problem.n_eq, values.dtype), split(problem, values)[2]])
 
 
 def gap_weights(problem: Problem, scaling: Scaling) -> Array:
-    return jnp.concatenate(
-        [jnp.ones(2 * problem.size, problem.dtype), scaling.weights[problem.n_eq :]]
-    )
+    return join([jnp.ones(2 * problem.size, problem.dtype), scaling.weights[problem.n_eq :]])
 
 
 def residual(problem: Problem, constraints: Array, gaps: Array) -> Array:
@@ -155,7 +153,7 @@ def barrier_push(problem: Problem, gaps: Array) -> Array:
 def _damping(problem: Problem) -> Array:
     below, above, slacks = split(problem, is_present(problem))
     # Not on slacks: against one that has grown huge it would make a minimum that is not there.
-    one_sided = jnp.concatenate([below & ~above, above & ~below, jnp.zeros_like(slacks)])
+    one_sided = join([below & ~above, above & ~below, jnp.zeros_like(slacks)])
     return jnp.where(one_sided, _DAMPING, 0.0).astype(problem.dtype)
 
 
@@ -165,7 +163,7 @@ def true_gaps(problem: Problem, x: Array, carried: Array) -> Array:
     floor = 64 * eps(x) * jnp.abs(x)
     measured = (x - problem.lower, problem.upper - x)
     sides = [jnp.where(new > floor, new, old) for new, old in zip(measured, sides, strict=True)]
-    return jnp.where(is_present(problem), jnp.concatenate([*sides, slacks]), 1.0)
+    return jnp.where(is_present(problem), join([*sides, slacks]), 1.0)
 
 
 def report(problem: Problem, at: Linearisation, variables: Variables, evaluations: Any) -> Iterate:

@@ -18,7 +18,16 @@ from jaxopt_lab.core.solver import Solver, require
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.linalg import dense, loops
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, DenseMatrix, as_array
-from jaxopt_lab.linalg.vectors import add_diagonal, all_finite, dot, eps, matmul, matvec, max_abs
+from jaxopt_lab.linalg.vectors import (
+    add_diagonal,
+    all_finite,
+    dot,
+    eps,
+    join,
+    matmul,
+    matvec,
+    max_abs,
+)
 from jaxopt_lab.parts.lagrangian import ExactHessian, LagrangianHessian
 from jaxopt_lab.parts.settings import require_part
 from jaxopt_lab.solvers.constrained.sqp import model, search, subproblem
@@ -330,4 +339,4 @@ def _fit_multipliers(problem: Problem, at: Linearisation, units: Units) -> Array
     gram = dense.cholesky(add_diagonal(matmul(normals, normals.T), eps(rows) ** 0.375))
     fitted = gram.solve(matvec(normals, moves * at.gradient / units.objective))
     fitted = jnp.where(all_finite(fitted), fitted, 0.0) * units.multipliers[: problem.n_eq]
-    return jnp.concatenate([fitted, rows[problem.n_eq :]])
+    return join([fitted, rows[problem.n_eq :]])

@@ -12,7 +12,7 @@ from jax import Array
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, DenseFactor
 from jaxopt_lab.linalg.interface import Saddle
-from jaxopt_lab.linalg.vectors import eps, max_abs
+from jaxopt_lab.linalg.vectors import eps, join, max_abs
 from jaxopt_lab.solvers.qp import mehrotra, newton
 from jaxopt_lab.solvers.qp.program import Program
 
@@ -39,7 +39,7 @@ def solve(program: Program, multipliers: Array) -> Answer:
 
     def search() -> Array:
         found = mehrotra.solve(program)
-        return jnp.concatenate([found.x, found.multipliers.rows])
+        return join([found.x, found.multipliers.rows])
 
     def attempt(carry: tuple[Answer, Array, Array]) -> tuple[Answer, Array, Array]:
         tries = carry[2]
