@@ -8,6 +8,11 @@ from jaxopt_lab.solvers.derivative_free import (
     Powell,
     SimulatedAnnealing,
 )
+from jaxopt_lab.studies import transforms
+from jaxopt_lab.studies.minimax import minimax
+from jaxopt_lab.studies.multistart import multistart
+from jaxopt_lab.studies.pareto import pareto_front
+from jaxopt_lab.studies.tabulate import tabulate
 
 __all__ = [
     "DifferentialEvolution",
@@ -18,4 +23,9 @@ __all__ = [
     "derivative_free",
     "external",
     "interop",
+    "minimax",
+    "multistart",
+    "pareto_front",
+    "tabulate",
+    "transforms",
 ]

@@ -8,6 +8,7 @@ from jaxopt_lab.solvers.derivative_free.directions import (
     Smith,
 )
 from jaxopt_lab.solvers.derivative_free.evolution import DifferentialEvolution
+from jaxopt_lab.solvers.derivative_free.model_based import ModelBased
 from jaxopt_lab.solvers.derivative_free.pattern import HookeJeeves
 from jaxopt_lab.solvers.derivative_free.simplex import Multidirectional, NelderMead
 
@@ -15,6 +16,7 @@ __all__ = [
     "AlternatingVariables",
     "DifferentialEvolution",
     "HookeJeeves",
+    "ModelBased",
     "Multidirectional",
     "NelderMead",
     "Powell",

@@ -19,7 +19,7 @@ class Sample(NamedTuple):
     fun: Array
     constraints: Array
 
-    def pick(self, index: Array | int) -> "Sample":
+    def pick(self, index: Array | int | slice) -> "Sample":
         return jax.tree.map(lambda stack: stack[index], self)
 
 

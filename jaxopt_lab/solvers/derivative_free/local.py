@@ -123,6 +123,14 @@ class LocalSearch(DerivativeFree):
         """The memory `new` of the next round, with whatever is worth keeping from the last."""
         return new
 
+    def allow_for(self, memory: Any, noise: Array) -> Any:
+        """`memory`, told the standard deviation of the objective's noise."""
+        return memory
+
+    def gives_up(self, memory: Any) -> Array | bool:
+        """Whether the method knows that noise hides any further progress."""
+        return False
+
     def dense_entries(self, problem: Problem) -> int:
         return 8 * problem.size * (problem.size + problem.n_rows) + 2 * problem.n_rows**2
 
@@ -155,7 +163,8 @@ class LocalSearch(DerivativeFree):
             ledger, memory = loops.when(~sizing, search, (state.ledger, state.memory))
         else:
             ledger, memory = search()
-        moved = State(report(state.iterate, ledger), ledger, state.round, memory)
+        verdict = first_status((self.gives_up(memory), Status.STALLED))
+        moved = State(report(state.iterate, ledger, verdict), ledger, state.round, memory)
         due = (sizing | (memory.size <= target)) & ~ledger.exhausted
         return loops.when(due, lambda: self._review(problem, moved, sizing), moved)
 
@@ -219,8 +228,10 @@ class LocalSearch(DerivativeFree):
         # The merit that chose a neighbour at the very start had no sizes yet.
         ledger = ledger._replace(best=loops.select(passed | sizing, centre, ledger.best))
         radius = jnp.minimum(jnp.maximum(travel, 10 * reach), self.radius)
-        fresh = self.begin(problem, ledger, jnp.where(sizing, self.radius, radius))
-        memory = loops.select(poll.beaten, fresh, self.carry_over(state.memory, fresh))
+        noisy = poll.noise > 0
+        fresh = self.begin(problem, ledger, jnp.where(sizing | noisy, self.radius, radius))
+        memory = loops.select(poll.beaten | noisy, fresh, self.carry_over(state.memory, fresh))
+        memory = self.allow_for(memory, poll.noise)
         iterate = loops.select(ledger.exhausted, state.iterate, iterate._replace(settled=passed))
         return State(
             report(iterate, ledger, verdict),

@@ -2,6 +2,7 @@
 
 The parabola through each triple of values gives a slope, and a bend that says how far the slope
 can be trusted: at a kink the bend is as large as the slope. Multipliers are fitted to the slopes.
+One more point, further out, tells a kink from noise: only at a kink do the values go on rising.
 """
 
 from typing import NamedTuple
@@ -12,13 +13,24 @@ from jax import Array
 
 from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.linalg import dense, loops
-from jaxopt_lab.linalg.vectors import add_diagonal, eps, matmul, matvec, max_abs, tiny, vecmat
+from jaxopt_lab.linalg.vectors import (
+    add_diagonal,
+    eps,
+    matmul,
+    matvec,
+    max_abs,
+    scatter_pattern,
+    tiny,
+    vecmat,
+)
 from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, inward, is_eq, misses, units
 
 # A neighbour that fails is replaced by a nearer one, so that stray crashes do not deny success.
 _RETRIES = 3
 # Keeps the given multipliers in directions that the slopes do not determine.
 _RIDGE = 1e-3
+# How many times further out the last point lies.
+_FURTHER = 30
 
 
 class Poll(NamedTuple):
@@ -29,6 +41,7 @@ class Poll(NamedTuple):
         sides: 1 for a variable at its lower bound, -1 at its upper bound, else 0.
         complete: Whether every neighbour has values.
         beaten: Whether some neighbour is lower and no less feasible.
+        noise: The objective's noise if its bends are no more than that; else zero.
     """
 
     centre: Sample
@@ -38,6 +51,7 @@ class Poll(NamedTuple):
     sides: Array
     complete: Array
     beaten: Array
+    noise: Array
 
     @property
     def sizes(self) -> Array:
@@ -64,7 +78,7 @@ class Poll(NamedTuple):
         """Whether the Lagrangian's slopes are lost in its bends, or press against bounds."""
         slope, bend = self.lagrangian(rows)
         downhill = jnp.where(self.sides == 0, jnp.abs(slope), -self.sides * slope)
-        return jnp.all(downhill <= bend + self.blur + slack * self.sizes[0])
+        return jnp.all(downhill <= bend + self.blur + slack * self.sizes[0]) & (self.noise == 0)
 
     def multipliers(self, problem: Problem, rows: Array) -> Multipliers:
         pressure = self.lagrangian(rows)[0] / units(problem, self.centre.x)
@@ -83,8 +97,11 @@ def take_poll(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, P
     far = inward(problem, x, 2 * length)
     moves = jnp.stack([jnp.where(cramped, far / 2, length), jnp.where(cramped, far, -length)])
     axes = jnp.eye(size, dtype=x.dtype)
-    ledger, found = ledger.sample(problem, x + (moves[:, None] * axes).reshape(2 * size, size))
-    ledger, found = _retry(problem, ledger, x, found)
+    aslant = jnp.abs(scatter_pattern(x)) * inward(problem, x, _FURTHER * length)
+    points = x + jnp.vstack([(moves[:, None] * axes).reshape(2 * size, size), aslant])
+    ledger, found = ledger.sample(problem, points)
+    rise = jnp.abs(found.fun[-1] - centre.fun)
+    ledger, found = _retry(problem, ledger, x, found.pick(slice(-1)))
 
     worked = jnp.isfinite(found.fun)
     offsets = jnp.sum((found.x - x).reshape(2, size, size) * axes, axis=2) / unit
@@ -95,6 +112,8 @@ def take_poll(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, P
     rounding = 4 * eps(x) * jnp.abs(centre.fun)
     missed = jnp.abs(misses(problem, centre.constraints))
     as_feasible = jnp.all(jnp.abs(misses(problem, found.constraints)) <= missed, axis=1)
+    roughness = max_abs(jnp.where(usable, curve[0] * max_abs(offsets, axis=0) ** 2, 0.0))
+    noisy = (roughness > rise / 5 + 4 * rounding) & (_FURTHER * reach < 1)
     return ledger, Poll(
         centre=centre,
         slopes=jnp.where(usable, chords[:, 0] - curve * offsets[0], 0.0),
@@ -103,6 +122,8 @@ def take_poll(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, P
         sides=jnp.where(cramped, jnp.sign(above - below), 0.0),
         complete=jnp.all(worked),
         beaten=jnp.any(as_feasible & (found.fun < centre.fun - rounding)),
+        # The centre is the luckiest of many values, some three deviations below its neighbours.
+        noise=jnp.where(noisy, roughness / 3, 0.0),
     )
 
 

@@ -113,7 +113,7 @@ class GlobalSearch(DerivativeFree):
         budget = self.budget(problem)
         if self.max_evaluations is None:
             return budget
-        return budget - (budget // 4 if self.polish else min(2 * problem.size, budget // 4))
+        return budget - (budget // 4 if self.polish else min(2 * problem.size + 1, budget // 4))
 
     def check(self, problem: Problem) -> None:
         polish = self.polish
