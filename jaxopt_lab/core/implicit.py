@@ -172,7 +172,7 @@ def _nearby(
 def _tangent(change: Change, point: Point, barrier: Array | None, moves_bounds: bool) -> Point:
     problem = curvature.with_curvature(change.tree, _PURPOSE)
     x, multipliers, rows = point.x, point.multipliers, point.multipliers.rows
-    hessian, jacobian = curvature.hessian(problem, x, rows), problem.jacobian(x)
+    hessian, jacobian = curvature.matrices(problem, x, rows)
     active, scales = _without_tangents(_survey, problem, point, hessian, jacobian)
     shift, softness = jnp.zeros_like(x), jnp.zeros_like(rows)
 
