@@ -1,9 +1,14 @@
-"""Timing and tables for the benchmarks."""
+"""Timing, tables and figures for the benchmarks."""
 
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 class Timing(NamedTuple):
@@ -28,3 +33,20 @@ def table(heading, rows):
     cell = lambda value: f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
     lines = [heading, ["---"] * len(heading), *rows]
     return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
+
+
+def in_new_process(function, *arguments):
+    """`function(*arguments)` with nothing compiled yet, and with a peak memory of its own."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def save_figure(name, description, draw):
+    """Let `draw(axes)` fill a figure for the manual, and return the Markdown that shows it."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5.5, 3.2), layout="constrained")
+    draw(figure.subplots())
+    (DOCS / "figures").mkdir(exist_ok=True)
+    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=100)
+    return f"![{description}](figures/{name}.png)"

@@ -42,11 +42,12 @@ _SAFE = frozenset(
 
 def fused(fun: Callable[..., T], *args: Any) -> T:
     """`fun(*args)`, for a computation that is not differentiated."""
-    if not _is_enabled():
+    # Under shard_map new equations would need the mesh's types; XLA's default is fine there.
+    if loops.tracks_axes():
         return fun(*args)
     closed, shapes = jax.make_jaxpr(lambda: fun(*args), return_shape=True)()
-    jaxpr = closed.jaxpr
-    if jaxpr.effects:
+    jaxpr = _without_empty_slices(closed.jaxpr)
+    if jaxpr.effects or not _is_enabled():
         leaves = jax.core.eval_jaxpr(jaxpr, closed.consts)
     else:
         leaves = _batchable(lambda *consts: jax.core.eval_jaxpr(jaxpr, consts))(*closed.consts)
@@ -54,10 +55,34 @@ def fused(fun: Callable[..., T], *args: Any) -> T:
 
 
 def _is_enabled() -> bool:
-    # Under shard_map the new equations would need the mesh's types; XLA's default is fine there.
     tested = jax.version.__version_info__[:2] <= _NEWEST_TESTED_JAX
     wanted = os.environ.get("JAXOPT_LAB_FUSE") != "0"
-    return tested and wanted and jax.default_backend() == "cpu" and not loops.tracks_axes()
+    return tested and wanted and jax.default_backend() == "cpu"
+
+
+def _without_empty_slices(outermost: Any) -> Any:
+    """Make the empty parts of arrays from nothing.
+
+    An empty slice of a concatenation can make XLA drop the calling convention of every later
+    library call: "No registered implementation for untyped custom call".
+    """
+
+    def rewrite(equation: Any) -> Any:
+        parts = [v.aval for v in equation.outvars]
+        if equation.primitive.name not in ("slice", "split") or all(part.size for part in parts):
+            return _map_inner(equation, visit)
+
+        def cut(whole: Array) -> list[Array]:
+            found = jax.tree.leaves(equation.primitive.bind(whole, **equation.params))
+            return [v if v.size else jnp.zeros_like(v) for v in found]
+
+        return _call(cut, equation.invars, equation.outvars)
+
+    @functools.cache
+    def visit(jaxpr: Any) -> Any:
+        return jaxpr.replace(eqns=list(map(rewrite, jaxpr.eqns)))
+
+    return visit(outermost)
 
 
 def _batchable(plain: Callable[..., Any]) -> Callable[..., Any]:
