@@ -42,7 +42,7 @@ def first_guess():
     return {"torque": np.zeros(STAGES), "state": np.stack([angle, np.gradient(angle, STEP)], 1)}
 
 
-def swing_up(limit, start=(0.0, 0.0)):
+def swing_up(limit, start=(0.0, 0.0), tol=1e-8):
     return jl.minimize(
         energy,
         first_guess(),
@@ -50,6 +50,7 @@ def swing_up(limit, start=(0.0, 0.0)):
         eq=gaps,
         lower={"torque": -limit, "state": None},
         upper={"torque": limit, "state": None},
+        tol=tol,
     )
 
 
@@ -62,12 +63,13 @@ def main():
     many = jl.batch(swing_up)(limits)
     print(f"\nLimits from {limits[0]:.2f} to {limits[-1]:.2f}:\n{many}")
 
-    speed = lambda solution: jnp.mean(solution.x["state"][:, 1] ** 2)
-    gradient = jax.grad(lambda limit: speed(swing_up(limit)))(limit)
-    difference = (speed(swing_up(limit + 1e-4)) - speed(swing_up(limit - 1e-4))) / 2e-4
+    # The difference quotient magnifies the error of each solve, so these are made tighter.
+    speed = lambda limit: jnp.mean(swing_up(limit, tol=1e-11).x["state"][:, 1] ** 2)
+    gradient = jax.grad(speed)(limit)
+    difference = (speed(limit + 1e-4) - speed(limit - 1e-4)) / 2e-4
     print("\nHow the mean squared rate changes with the limit:")
     print(f"  through the solve  {gradient:.6f}\n  finite difference  {difference:.6f}")
-    np.testing.assert_allclose(gradient, difference, rtol=1e-3)
+    np.testing.assert_allclose(gradient, difference, rtol=1e-4)
     return solution, many, gradient
 
 

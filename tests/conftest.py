@@ -36,6 +36,14 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    # The cases of a file share compiled solvers, so they go to one worker.
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}-{item.path.stem}"))
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
     # A process can hold only so many memory mappings, and every compiled kernel takes some.

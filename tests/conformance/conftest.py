@@ -1,4 +1,5 @@
 import optax
+import pytest
 from conformance.listed import SOLVERS
 
 import jaxopt_lab as jl
@@ -9,4 +10,8 @@ def pytest_generate_tests(metafunc):
         asked = metafunc.config.getoption("--solver") or []
         chosen = {text: eval(text, {"jl": jl, "optax": optax}) for text in asked} or SOLVERS
         # Module scope groups the cases by solver, so that they share its compiled code.
-        metafunc.parametrize("solver", chosen.values(), ids=chosen, scope="module")
+        cases = [
+            pytest.param(solver, id=name, marks=pytest.mark.xdist_group(name))
+            for name, solver in chosen.items()
+        ]
+        metafunc.parametrize("solver", cases, scope="module")
