@@ -1,5 +1,6 @@
 """Checks of what users pass, with errors that name the argument and the mend."""
 
+import inspect
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -155,6 +156,21 @@ def require_callable(fun: Any, name: str) -> None:
             f"{name} must be one function of (x, *args), not {fun!r:.80}. For several "
             "constraints, return an array or a dict of them from that function."
         )
+
+
+def explain_arguments(fun: Any, name: str, args: tuple[Any, ...]) -> None:
+    """After a failed call of `fun(x, *args)`, raise if their number was the cause."""
+    try:
+        signature = inspect.signature(fun)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(None, *args)
+    except TypeError:
+        raise TypeError(
+            f"{name}{signature} cannot be called with x and the {len(args)} values of args. Give "
+            "what follows x as args=(a, b); the objective, eq and ineq all get the same args."
+        ) from None
 
 
 @dataclass(frozen=True)

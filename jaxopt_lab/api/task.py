@@ -163,9 +163,13 @@ def _trace_all(
 ) -> dict[str, Traced]:
     def one(result: inputs.Result, fun: Any) -> Traced:
         inputs.require_callable(fun, result.name)
-        return inputs.explain_untraceable(
-            result.name, lambda: trace(fun, layout, args, result, axes)
-        )
+        try:
+            return inputs.explain_untraceable(
+                result.name, lambda: trace(fun, layout, args, result, axes)
+            )
+        except TypeError:
+            inputs.explain_arguments(fun, result.name, args)
+            raise
 
     traced = {result.name: one(result, fun) for result, fun in functions.items()}
     # Under shard_map the answer varies wherever a function's value does, and so must x.

@@ -141,7 +141,8 @@ def _in_threads(
 
     def finish(start: int) -> Any:
         with jax.enable_x64(x64):
-            return jax.block_until_ready(block(dynamic, np.int32(start)))
+            # The last block starts early enough to be full. XLA would clamp each shard apart.
+            return jax.block_until_ready(block(dynamic, np.int32(min(start, size - length))))
 
     hidden = None if progress is None else not progress
     pool, blocks = ThreadPoolExecutor(threads), []
@@ -163,7 +164,6 @@ def _whole(work: _Work, loops: int, dynamic: list[Any]) -> Any:
 
 @jax.jit(static_argnums=(0, 1))
 def _block(work: _Work, length: int, dynamic: list[Any], start: Array) -> Any:
-    """`length` lanes from `start`. The last block starts early enough to be full."""
     own = [lax.dynamic_slice_in_dim(v, start, length) for v in work.stack(dynamic)]
     return work.lanes(dynamic)(own)
 

@@ -90,7 +90,7 @@ SLIPS = {
     "two sides apart": {"lower": [(0, 1), (0, 1), (0, 1)]},
     "where there is no bound": {"upper": np.nan},
     "InteriorPoint": {"eq": jnp.diff, "solver": jl.BFGS()},
-    r"jl.BFGS\(\)": {"solver": jl.BFGS},
+    "Add parentheses": {"solver": jl.BFGS},
     r"jl.LBFGS\(\)": {"solver": "lbfgs"},
     "as x0": {"warm_start": TWO},
     "jax.random.key": {"key": 0},
