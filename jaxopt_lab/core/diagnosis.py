@@ -16,7 +16,17 @@ from jaxopt_lab.core.active_set import Normals, fit_forces, gaps_at
 from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import as_array
-from jaxopt_lab.linalg.vectors import all_finite, dot, eps, matmul, matvec, max_abs, norm, vecmat
+from jaxopt_lab.linalg.vectors import (
+    all_finite,
+    dot,
+    eps,
+    join,
+    matmul,
+    matvec,
+    max_abs,
+    norm,
+    vecmat,
+)
 
 
 class PointKind(IntEnum):
@@ -99,7 +109,7 @@ class _Site:
         self.normals = Normals(matrix, plain.sizes * sizes, plain.distances)
 
         n_eq, fixed = problem.n_eq, problem.lower == problem.upper
-        values = jnp.concatenate([constraints[:n_eq], gaps_at(problem, given, constraints)])
+        values = join([constraints[:n_eq], gaps_at(problem, given, constraints)])
         is_eq = jnp.arange(values.size) < n_eq
         missed = jnp.where(is_eq, jnp.abs(values), jnp.maximum(-values, 0.0))
         self.violation, self.infeasibility = max_abs(missed), max_abs(missed / self.normals.sizes)

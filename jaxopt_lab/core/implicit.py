@@ -27,7 +27,7 @@ from jaxopt_lab.core.problem import Multipliers, Problem, Start
 from jaxopt_lab.core.solver import Solver, require
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Matrix, Saddle
-from jaxopt_lab.linalg.vectors import dot, eps, max_abs, scatter_pattern
+from jaxopt_lab.linalg.vectors import dot, eps, join, max_abs, scatter_pattern
 
 
 @dataclass
@@ -272,12 +272,12 @@ def solve_linear(
 
     def apply(factor: Any, system: Saddle, rhs: Array) -> Array:
         dx, y = factor.solve(system, *halves(rhs))
-        return jnp.concatenate([jnp.where(system.free, dx, halves(rhs)[0]), y])
+        return join([jnp.where(system.free, dx, halves(rhs)[0]), y])
 
     factor = _without_tangents(problem.algebra.factor, system)
     solve = lambda _, rhs: _without_tangents(apply, factor, system, rhs)
-    rhs = loops.vary(jnp.concatenate([top, bottom]), loops.varying_axes(system.free))
-    multiply = lambda v: jnp.concatenate(system.mv(*halves(v)))
+    rhs = loops.vary(join([top, bottom]), loops.varying_axes(system.free))
+    multiply = lambda v: join(system.mv(*halves(v)))
     return halves(lax.custom_linear_solve(multiply, rhs, solve, symmetric=True))
 
 
