@@ -33,6 +33,7 @@ from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGSB
 
 _FIRST_TOLERANCE = 1e-3
 _DENSE_UNKNOWNS = 500
+_WARM_RAISES = 3
 # After this many steps without a better point, the method gives up.
 _MOST_FUTILE_STEPS = 25
 
@@ -165,10 +166,14 @@ class SequentialMethod(Solver):
         full = lambda value: jnp.full((), value, problem.dtype)
         count, unknown = jnp.zeros((), jnp.int32), full(jnp.inf)
         # Loose first solves would throw away what a warm start knows.
-        tolerance = jnp.where(max_abs(estimates) > 0, problem.tol, _FIRST_TOLERANCE)
+        is_warm = max_abs(estimates) > 0
+        tolerance = jnp.where(is_warm, problem.tol, _FIRST_TOLERANCE)
+        # Near the answer a stiff penalty speeds the multipliers up, and costs Newton steps little.
+        skipped = _WARM_RAISES if self.inner_solver(problem).derivative_order == 2 else 0
+        penalty = self.initial_penalty * jnp.where(is_warm, full(self.growth) ** skipped, 1.0)
         return State(
             iterate._replace(settled=jnp.asarray(False), evaluations=count + 1),
-            full(self.initial_penalty),
+            jnp.minimum(penalty, max(self.initial_penalty, eps(penalty) ** -0.3)),
             estimates,
             sizes,
             Scale.unknown(problem),

@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_lab.core.problem import Linearisation, Problem
 from jaxopt_lab.linalg import dense, loops
 from jaxopt_lab.linalg.dense_algebra import DenseMatrix, as_array
-from jaxopt_lab.linalg.vectors import add_diagonal, eps, matmul, max_abs
+from jaxopt_lab.linalg.vectors import add_diagonal, eps, extent, matmul, max_abs
 from jaxopt_lab.solvers.constrained.scaling import lengths
 from jaxopt_lab.solvers.qp.program import Program
 
@@ -30,15 +30,17 @@ class Units(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, at: Linearisation, hessian: Array, last: Array) -> "Units":
-        """`last` is the objective's unit so far, which a level objective keeps."""
+        """`last` is the objective's unit so far, or infinite at the start."""
         x = lengths(problem, at.x)
         moves = jnp.where(problem.lower < problem.upper, x, 0.0)
         slope, bend = max_abs(moves * at.gradient), max_abs(moves[:, None] * hessian * moves)
         rows = max_abs(as_array(at.jacobian) * moves, axis=1)
         rows = jnp.maximum(rows, 0.01 * jnp.abs(at.constraints))
-        # Gradients vanish at a free minimum, where curvature has to set the unit.
-        least = jnp.maximum(eps(x) ** 0.25 * bend, jnp.where(slope > 0, 0.0, last))
-        return cls(x, jnp.maximum(slope, least), jnp.where(rows > 0, rows, 1.0))
+        # Gradients vanish at a free minimum, where curvature has to hold the unit up. It may not
+        # raise it: the unit caps the multipliers, and they are in the curvature.
+        objective = jnp.maximum(slope, jnp.minimum(eps(x) ** 0.25 * bend, last))
+        objective = jnp.where((slope == 0) & jnp.isfinite(last), last, objective)
+        return cls(x, *(jnp.where(size > 0, size, 1.0) for size in (objective, rows)))
 
     @property
     def multipliers(self) -> Array:
@@ -97,11 +99,10 @@ def convexify(program: Program, multipliers: Array, error: Array) -> Convexified
     ulp, (low, high) = eps(hessian), program.box()
     w = program.spread(0.0, multipliers)
     pushed = w - program.force(w)
-    # A constraint that carries no force must not hide a way down.
-    inside = (pushed > low + ulp**0.5) & (pushed < high - ulp**0.5)
-    pressed = ((low >= -(ulp**0.5)) & (pushed < -(ulp**0.5))) | (
-        (high <= ulp**0.5) & (pushed > ulp**0.5)
-    )
+    # A constraint that carries next to no force must not hide a way down.
+    near, weak = ulp**0.5, ulp**0.5 * extent(multipliers)
+    inside = (pushed > low + weak) & (pushed < high - weak)
+    pressed = ((low >= -near) & (pushed < -weak)) | ((high <= near) & (pushed > weak))
     held, active = program.split(pressed)[0], program.split(inside)[1]
     across = add_diagonal(matmul(jacobian.T, active[:, None] * jacobian), held)
     stiffest = jnp.clip(1 / error, 2.0, ulp**-0.375)

@@ -149,6 +149,74 @@ class SQP(Solver):
 
     def init(self, problem: Problem, start: Start) -> State:
         at = problem.linearise(start.x)
+        unknown, none = jnp.full_like(at.fun, jnp.inf), jnp.zeros((), jnp.int32)
+        units = Units.at(problem, at, jnp.zeros((problem.size,) * 2, problem.dtype), unknown)
+        rows = _fit_multipliers(problem, at, units)
+        if start.multipliers is not None:
+            rows = jnp.where(jnp.any(start.multipliers.rows != 0), start.multipliers.rows, rows)
+        iterate = problem.report_kkt(at, rows, None, 1)
+        radius = jnp.full_like(at.fun, self.variant.first_radius)
+        return State(
+            iterate._replace(settled=jnp.asarray(self.derivative_order < 2)),
+            DenseMatrix(as_array(at.jacobian)),
+            self._first_memory(units),
+            Control(radius, 10 * jnp.abs(rows), 0 * rows, unknown, none, unknown, none),
+        )
+
+    def step(self) -> Array:
+        return self.program.split(self.answer.w)[0]
+
+    @property
+    def rows(self) -> Array:
+        """The linearised rows at the end of the step."""
+        return self.program.constant + self.program.jacobian.mv(self.step)
+
+
+@dataclass(frozen=True)
+class SQP(Solver):
+    """Sequential quadratic programming: few steps, exact active sets and the best warm starts.
+
+    It suits dense problems of up to a few hundred variables, above all if the functions are costly
+    or a similar problem has just been solved. The start need not be feasible.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxopt_lab as jl
+        >>> disc = lambda x: 2 - x @ x
+        >>> solution = jl.minimize(jnp.sum, [1.0, 0], ineq=disc, solver=jl.SQP())
+        >>> print(solution.x.round(2), solution.multipliers.ineq.round(2))
+        [-1. -1.] 0.5
+
+    Attributes:
+        hessian: `parts.ExactHessian()`, or `parts.DampedBFGS()` to use first derivatives only.
+        variant: From `jl.constrained`: `MeritSearch()`, `Sl1QP()`, `Feasible()` or
+            `LagrangeNewton()`.
+    """
+
+    hessian: LagrangianHessian = ExactHessian()
+    variant: SQPVariant = MeritSearch()
+
+    takes_bounds: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
+    # Refused steps and rising prices leave x where it is.
+    patience: ClassVar[int | None] = 40
+
+    def __post_init__(self) -> None:
+        require_part(self, "hessian", LagrangianHessian, "DampedBFGS")
+        wanted = "a value such as jl.constrained.Feasible()"
+        require(isinstance(self.variant, SQPVariant), self, "variant", wanted)
+
+    @property
+    def derivative_order(self) -> int:
+        return self.hessian.derivative_order
+
+    def algebra(self, problem: Problem) -> DenseAlgebra:
+        return DenseAlgebra()
+
+    def dense_entries(self, problem: Problem) -> int:
+        return 10 * (problem.size + problem.n_rows) ** 2
+
+    def init(self, problem: Problem, start: Start) -> State:
+        at = problem.linearise(start.x)
         full = lambda value: jnp.full_like(at.fun, value)
         units = Units.at(problem, at, jnp.zeros((problem.size,) * 2, problem.dtype), full(1))
         rows = _fit_multipliers(problem, at, units)
@@ -184,7 +252,7 @@ class SQP(Solver):
             memory = loops.select(moved, memory, self._first_memory(plan.units))
         control = self._learn(control, plan, terms, goal, found._replace(accepted=moved))
 
-        iterate = problem.report_kkt(new, rows, None, state.iterate.evaluations + found.trials)
+        iterate = _report(problem, new, rows, state.iterate.evaluations + found.trials)
         is_infeasible = optimality.feasibility(problem, iterate)[0] > problem.tol
         status = first_status(
             (terms.hopeless & is_infeasible & ~plan.may_kick, Status.INFEASIBLE),
@@ -316,6 +384,17 @@ def _negotiate(plan: Proposal, control: Control) -> Terms:
         declined=slow & ~at_most & (eased < 0) & ~plan.kick,
         hopeless=slow & at_most & (eased <= ulp**0.375 * jnp.minimum(control.radius, 1) * owed),
     )
+
+
+def _report(problem: Problem, at: Linearisation, rows: Array, evaluations: Array) -> Iterate:
+    """The iterate, without multipliers if it is feasible and far better balanced that way.
+
+    Where the rows' gradients vanish, the subproblem's multipliers would grow without limit.
+    """
+    iterate = problem.report_kkt(at, rows, None, evaluations)
+    needless = max_abs(at.gradient) < 1e-3 * max_abs(iterate.stationarity)
+    needless &= max_abs(problem.violations(at.constraints)) <= problem.tol
+    return loops.select(needless, problem.report_kkt(at, 0 * rows, None, evaluations), iterate)
 
 
 def _correction(plan: Proposal, rows: Array) -> Array:
