@@ -32,12 +32,13 @@ from jaxopt_lab.solvers.derivative_free.local import LocalSearch
 from jaxopt_lab.solvers.derivative_free.quadratics import Quadratics
 
 # The least sum of squared reaches, in radii, that the nearby points must have in any direction.
-_COVERAGE = 0.03
-_NEARBY = 2.5
+_COVERAGE = 0.1
+# Beyond this many radii a point counts for less and less.
+_NEARBY = 1.5
 _REFINEMENT = 0.1
 _MOST_NEWTON_STEPS = 12
 # The resolution stays where the curvature over it is about this many times the noise.
-_SIGNAL = 100.0
+_SIGNAL = 400.0
 # How many times over the store is filled at that resolution before giving up.
 _PATIENCE = 3
 
