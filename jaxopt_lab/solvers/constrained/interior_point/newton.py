@@ -12,7 +12,7 @@ from jax import Array
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Matrix, Saddle, SaddleFactor
-from jaxopt_lab.linalg.vectors import dot, extent, join, max_abs
+from jaxopt_lab.linalg.vectors import all_finite, dot, extent, join, max_abs
 from jaxopt_lab.solvers.constrained.interior_point import state as ip
 from jaxopt_lab.solvers.constrained.interior_point.state import State, Variables
 
@@ -83,7 +83,9 @@ def newton_step(problem: Problem, state: State, hessian: Matrix, first_shift: Ar
 
     least = state.control.least_shift
     start = (*loops.placeholder(lambda: attempt(least)), least, jnp.asarray(0))
-    going = lambda carry: ~carry[2] & (carry[4] < _MOST_SHIFTS)
+    # No shift mends a NaN, and under vmap every lane would pay for this one's attempts.
+    most = jnp.where(all_finite(top, residual), _MOST_SHIFTS, 1)
+    going = lambda carry: ~carry[2] & (carry[4] < most)
     factor, direction, found, shift, _ = loops.while_loop(going, retry, start)
     system = NewtonSystem(saddle._replace(shift=saddle.shift + shift), factor, top, bottom, push)
     return NewtonStep(system, direction, shift, found)
