@@ -8,8 +8,10 @@ those by their count of variables plus constraints, and keep the first 25 that a
 Jacobian and the Hessian together have at most 50 entries for each variable or constraint.
 
 Each solver has its default settings, 500 steps and 15 CPU-seconds. Neither's word is taken: its
-multipliers serve only as a witness, which plain reverse-mode differentiation then checks. Results
-are kept in a file as they come, and what is there is not run again unless `--again` is given.
+multipliers serve only as a witness, which plain reverse-mode differentiation then checks. Solved
+means feasible to 1e-6 and a KKT point to 1e-5; a false success misses that a hundredfold.
+
+Results are kept in a file as they come. What is there is not run again unless `--again` is given.
 """
 
 import argparse
@@ -17,6 +19,7 @@ import functools
 import importlib
 import json
 import re
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -183,7 +186,9 @@ def errors(case, x, multipliers):
         return *jax.value_and_grad(case.fun)(x), *values, *pull_back(witness)
 
     fun, gradient, eq, ineq, force = map(np.asarray, evaluate(jnp.asarray(x), witness))
-    misses = [np.abs(eq), -ineq, case.lower - x, x - case.upper]
+    # IPOPT relaxes each bound by 1e-8 of its size, which must not count against it.
+    outside = np.maximum(case.lower - x, x - case.upper) / np.maximum(1, np.abs(x))
+    misses = [np.abs(eq), -ineq, outside]
     # The best multiplier for a bound at distance d leaves d / (1 + d) of the force against it.
     pull = gradient - force
     distance = np.maximum(np.where(pull > 0, x - case.lower, case.upper - x), 0)
@@ -203,7 +208,7 @@ class Results(dict):
         if again or key not in self:
             self[key] = compute()
             self.path.write_text(json.dumps(self, indent=1))
-            print(key, self[key], flush=True)
+            print(key, self[key], file=sys.stderr, flush=True)
         return self[key]
 
 
@@ -231,12 +236,10 @@ def report(path=None, only=None, again=False) -> str:
         jax.clear_caches()
     each = ["Steps", "Objective"]
     heading = ["Problem", "Variables", "Constraints", "jaxopt_lab", *each, "IPOPT", *each]
-    verdicts = {
-        solver: [line[k] for line in lines] for solver, k in [(heading[3], 3), ("IPOPT", 6)]
-    }
+    verdicts = {heading[k]: [line[k] for line in lines] for k in (3, 6)}
     totals = [[k, len(v), v.count("solved"), v.count("false success")] for k, v in verdicts.items()]
     summary = table(["Solver", "Problems", "Solved", "False successes"], totals)
-    return f"{table(heading, lines)}\n\n{summary}"
+    return "\n\n".join([*__doc__.split("\n\n")[2:4], summary, table(heading, lines)])
 
 
 if __name__ == "__main__":
