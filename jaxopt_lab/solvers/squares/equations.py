@@ -93,7 +93,7 @@ class Equations(Solver):
         return Errors(state.inner.error, _backward_error(model), violation)
 
     def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
-        return self.method.at_rounding_floor(_weighted(problem, state.weights), state.inner, scale)
+        return self.method.at_rounding_floor(problem, state.inner, scale)
 
 
 def _report(inner: levenberg_marquardt.State, weights: Array, status: Array) -> Iterate:

@@ -31,6 +31,7 @@ from jaxopt_lab.solvers.squares.model import (
     promise,
     resolution,
 )
+from jaxopt_lab.solvers.squares.precision import Probes
 
 
 class State(NamedTuple):
@@ -40,7 +41,8 @@ class State(NamedTuple):
         least: The shortest residual so far.
         error: The largest relative change that the model still asks of a variable.
         explained: Whether rounding accounts for that change.
-        fresh: Whether the Jacobian at the iterate is yet to be examined.
+        fresh: Whether the Jacobian at the iterate is yet to be examined. Until the first step has
+            done so, the iterate's gradient is reported as zero and its error as one.
     """
 
     iterate: Iterate
@@ -49,6 +51,7 @@ class State(NamedTuple):
     least: Array
     error: Array
     explained: Array
+    probes: Probes
     fresh: Array
 
 
@@ -97,46 +100,60 @@ class LevenbergMarquardt(Solver):
         return 5 * problem.size * count_residuals(problem) if is_dense(problem) else 0
 
     def init(self, problem: Problem, start: Start) -> State:
-        model, zero = glance(problem, start.x), jnp.zeros((), problem.dtype)
-        error, true = jnp.where(model.length == 0, zero, 1.0), jnp.asarray(True)
-        return State(_report(problem, model, 1), model, zero, model.length, error, ~true, true)
+        model = glance(problem, start.x)
+        return State(
+            iterate=_report(problem, model, 1),
+            model=model,
+            radius=jnp.zeros_like(model.length),
+            least=model.length,
+            error=(model.length != 0).astype(problem.dtype),
+            explained=jnp.asarray(False),
+            probes=Probes.none(start.x),
+            fresh=jnp.asarray(True),
+        )
 
     def step(self, problem: Problem, state: State) -> State:
-        # The first step also examines the start, so that the Jacobian's code compiles only once.
+        # The start and the probes share the trial points' code, so the Jacobian compiles once.
         def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
-            new = self._attempt(problem, carry[0])
-            going = (new.error > problem.tol) & (new.iterate.status == Status.RUNNING)
-            return new, carry[0].fresh & going
+            new = self._visit(problem, carry[0])
+            starting = carry[0].fresh & (new.iterate.status == Status.RUNNING)
+            in_doubt = (new.iterate.status == Status.STALLED) & ~new.explained & ~new.probes.done
+            return new, (starting | in_doubt) & (new.error > problem.tol)
 
         return loops.while_loop(lambda carry: carry[1], advance, (state, jnp.asarray(True)))[0]
 
-    def _attempt(self, problem: Problem, state: State) -> State:
-        """Examine a trial point and move there if it is better. A fresh state tries its own."""
+    def _visit(self, problem: Problem, state: State) -> State:
+        """Examine one point: the iterate if fresh, a probe if stalled, and otherwise a trial."""
         old, fresh = state.model, state.fresh
+        probing = ~fresh & (state.iterate.status == Status.STALLED)
         wanted = jnp.where(fresh, 0.0, self.propose(old, state.radius))
-        x = _into_box(problem, old, wanted)
-        trial = examine(problem, x, old)
-        finite = all_finite(trial.slope, trial.norms, x)
-        ratio = jnp.where(finite, _gain_ratio(problem, old, trial, state.least), -1.0)
-        accepted = fresh | (ratio > 1e-4)
-        model = loops.select(accepted, trial, old)
+        probe = old.x + state.probes.next_step(old)
+        x = jnp.where(probing, problem.clip(probe), _into_box(problem, old, wanted))
+        seen = examine(problem, x, old)
+        finite = all_finite(seen.slope, seen.norms, x)
+        ratio = jnp.where(finite, _gain_ratio(problem, old, seen, state.least), -1.0)
+        accepted = fresh | (~probing & (ratio > 1e-4))
+        model = loops.select(accepted, seen, old)
 
         explained = precision.within_rounding(problem, model)
         spent = jnp.all(jnp.abs(wanted) <= eps(x) * resolution(old.x, old.peak)) & ~accepted
         shrinking = fresh | (model.reach < old.reach)
         status = first_status(
-            (fresh & ~finite, Status.NON_FINITE), (spent | (explained & ~shrinking), Status.STALLED)
+            (fresh & ~finite, Status.NON_FINITE),
+            (probing | spent | (explained & ~shrinking), Status.STALLED),
         )
         iterate = _report(problem, model, state.iterate.evaluations + ~fresh)
         resized = self.resize(state.radius, norm(old.scale * wanted), ratio)
+        probes = state.probes.after(old, seen, jnp.all(x == probe))
         return State(
-            iterate._replace(status=status),
-            model,
-            jnp.where(fresh, self.first_radius(model), resized),
-            jnp.where(fresh, model.length, jnp.minimum(state.least, model.length)),
-            precision.relative_error(problem, model),
-            explained,
-            jnp.asarray(False),
+            iterate=iterate._replace(status=status),
+            model=model,
+            radius=jnp.where(fresh, self.first_radius(model), resized),
+            least=jnp.where(fresh, model.length, jnp.minimum(state.least, model.length)),
+            error=precision.relative_error(problem, model),
+            explained=explained,
+            probes=loops.select(probing, probes, Probes.none(x)),
+            fresh=jnp.asarray(False),
         )
 
     def first_radius(self, model: Model) -> Array:
@@ -161,8 +178,7 @@ class LevenbergMarquardt(Solver):
         return Errors(state.error, zero, zero)
 
     def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
-        probe = lambda: precision.finds_rounding(problem, state.model)
-        return loops.when(~state.explained, probe, state.explained)
+        return state.explained | state.probes.found_rounding(problem, state.model)
 
 
 @dataclass(frozen=True)

@@ -34,12 +34,13 @@ class Model(NamedTuple):
         norms: The lengths of the Jacobian's columns.
         scale: The lengths that the columns are divided by: the largest seen, within reason.
         peak: The largest magnitude that each variable has had.
+        sizes: The size of each variable, which need not vanish with it.
         terms: The size of what is added up in each residual, which sets its rounding error.
         spectrum: Of the scaled Jacobian and the unit residual, without what is lost in rounding.
         blur: The relative error of each singular value.
         newton: The Gauss-Newton step.
         reach: Its scaled length.
-        noise: The rounding error expected in the residual.
+        noise: The rounding error expected in the residual, relative to its length.
     """
 
     x: Array
@@ -49,6 +50,7 @@ class Model(NamedTuple):
     norms: Array
     scale: Array
     peak: Array
+    sizes: Array
     terms: Array
     spectrum: Spectrum
     blur: Array
@@ -72,20 +74,19 @@ def is_dense(problem: Problem) -> bool:
 
 
 def glance(problem: Problem, x: Array) -> Model:
-    """A model that knows the residuals and the slope, and has zeros for all that needs J."""
-    residual, pull_back = jax.vjp(residual_of(problem), x)
-    length, zeros = norm(residual), jnp.zeros_like(x)
-    slope = pull_back(residual / jnp.where(length > 0, length, 1.0))[0]
+    """A model that knows the residuals, and has zeros for all that needs their Jacobian."""
+    residual, zeros = residual_of(problem)(x), jnp.zeros_like(x)
     rank = svd.count_values(residual.size, x.size if is_dense(problem) else 2)
     values = jnp.zeros(rank, x.dtype)
     return Model(
         x=x,
         residual=residual,
-        length=length,
-        slope=slope,
+        length=norm(residual),
+        slope=zeros,
         norms=zeros,
         scale=zeros,
         peak=jnp.abs(x),
+        sizes=zeros,
         terms=jnp.zeros_like(residual),
         spectrum=Spectrum(values, jnp.zeros((rank, x.size), x.dtype), values),
         blur=values,
@@ -104,7 +105,8 @@ def examine(problem: Problem, x: Array, last: Model) -> Model:
     # A column that fades keeps its scale, or its variable would run away (Moré, 1978).
     scale = jnp.where(norms > 0, jnp.clip(last.scale, norms, norms / eps(x)), last.scale)
     peak = jnp.maximum(last.peak, jnp.abs(x))
-    terms = jnp.abs(residual) + term_sizes(jacobian, residual, magnitudes(x, scale, peak))
+    sizes = _magnitudes(x, scale, peak)
+    terms = jnp.abs(residual) + term_sizes(jacobian, residual, sizes)
 
     def decompose(free: Array) -> tuple[Spectrum, Array, Array]:
         inverse = jnp.where(free, reciprocal(scale), 0.0)
@@ -120,12 +122,11 @@ def examine(problem: Problem, x: Array, last: Model) -> Model:
 
     spectrum, blur, newton = _pin_to_bounds(problem, x, slope, decompose)
     reach, noise = norm(scale * newton), eps(x) * norm(terms) * reciprocal(length)
-    return Model(
-        x, residual, length, slope, norms, scale, peak, terms, spectrum, blur, newton, reach, noise
-    )
+    known = x, residual, length, slope, norms, scale, peak, sizes, terms
+    return Model(*known, spectrum, blur, newton, reach, noise)
 
 
-def magnitudes(x: Array, scale: Array, peak: Array) -> Array:
+def _magnitudes(x: Array, scale: Array, peak: Array) -> Array:
     """The size of each variable. One near zero is as large as the others make it, up to one."""
     by_others = jnp.minimum(max_abs(scale * x) * reciprocal(scale), 1.0)
     return jnp.maximum(resolution(x, peak), by_others)

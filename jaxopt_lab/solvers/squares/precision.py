@@ -6,15 +6,13 @@ rounding keeps that above the tolerance, success needs evidence that rounding is
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.core.problem import Problem
-from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.svd import reciprocal
-from jaxopt_lab.linalg.vectors import eps, max_abs, norm, scatter_pattern
-from jaxopt_lab.solvers.squares.model import Model, blocked, magnitudes, residual_of, resolution
+from jaxopt_lab.linalg.vectors import dot, eps, max_abs, scatter_pattern
+from jaxopt_lab.solvers.squares.model import Model, blocked, resolution
 
 # Estimates of rounding errors, and a few probes of them, fall short by up to this factor.
 _MARGIN = 4.0
@@ -39,49 +37,61 @@ def within_rounding(problem: Problem, model: Model) -> Array:
 
 def step_is_slight(model: Model) -> Array:
     """Whether the Gauss-Newton step is short enough for noise to be a likely cause."""
-    sizes = magnitudes(model.x, model.scale, model.peak)
-    sizes = jnp.maximum(sizes, jnp.minimum(model.peak, 1.0))
+    sizes = jnp.maximum(model.sizes, jnp.minimum(model.peak, 1.0))
     return jnp.all(jnp.abs(model.newton) <= eps(sizes) ** (1 / 3) * sizes)
 
 
-class _Seen(NamedTuple):
-    near: Array  # how much the slope changes within a few units in the last place
-    far: Array  # and further away
-    deaf: Array  # whether the residuals ignored a part of the Gauss-Newton step
+class Probes(NamedTuple):
+    """A search around a stalled iterate for rounding that the Jacobian does not foretell.
 
+    Such rounding hides under a large constant term. The search also recognises a minimum at which
+    the Jacobian is singular and the step has no bound. It visits a few points within the last
+    digits, one further away, and a part of the Gauss-Newton step in both directions.
 
-def finds_rounding(problem: Problem, model: Model) -> Array:
-    """Look for rounding that the Jacobian does not foretell, as under a large constant term.
-
-    It also recognises a minimum at which the Jacobian is singular and the step has no bound.
+    Attributes:
+        near: How much the slope has changed at the near points.
+        far: And at the far one.
+        deaf: Whether the residuals have ignored a part of the Gauss-Newton step.
     """
-    x, ulp = model.x, eps(model.x)
-    sizes, inverse = magnitudes(x, model.scale, model.peak), reciprocal(model.length)
-    audible = norm(model.spectrum.projected) / 16
 
-    def visit(k: Array, seen: _Seen) -> _Seen:
-        is_near, is_far = k < _NEAR_PROBES, k == _NEAR_PROBES
-        jitter = scatter_pattern(x, k) * sizes * jnp.where(is_near, 8 * ulp, 10 * ulp**0.5)
-        along = jnp.where(k % 2 == 0, model.newton, -model.newton) / 8
-        wanted = x + jnp.where(is_near | is_far, jitter, along)
-        point = problem.clip(wanted)
-        residual, pull_back = jax.vjp(residual_of(problem), point)
-        change = jnp.abs(pull_back(residual * inverse)[0] - model.slope)
+    visited: Array
+    near: Array
+    far: Array
+    deaf: Array
+
+    @classmethod
+    def none(cls, x: Array) -> "Probes":
+        return cls(jnp.int32(0), jnp.zeros_like(x), jnp.zeros_like(x), jnp.asarray(False))
+
+    @property
+    def done(self) -> Array:
+        return self.visited >= _NEAR_PROBES + 3
+
+    def next_step(self, model: Model) -> Array:
+        k, ulp = self.visited, eps(model.x)
+        reach = jnp.where(k < _NEAR_PROBES, 8 * ulp, 10 * ulp**0.5) * model.sizes
+        along = jnp.where(k == _NEAR_PROBES + 1, model.newton, -model.newton) / 8
+        return jnp.where(k <= _NEAR_PROBES, scatter_pattern(model.x, k) * reach, along)
+
+    def after(self, model: Model, probed: Model, unclipped: Array) -> "Probes":
+        k, inverse = self.visited, reciprocal(model.length)
+        change = jnp.abs(probed.slope * (probed.length * inverse) - model.slope)
         change = jnp.where(jnp.isfinite(change), change, 0.0)
-        deaf = jnp.all(point == wanted) & (norm(residual - model.residual) * inverse < audible)
-        return _Seen(
-            jnp.where(is_near, jnp.maximum(seen.near, change), seen.near),
-            jnp.where(is_far, change, seen.far),
-            seen.deaf | (deaf & ~is_near & ~is_far),
+        heard, expected = (probed.residual - model.residual) * inverse, model.spectrum.projected
+        deaf = unclipped & (dot(heard, heard) < dot(expected, expected) / 16**2)
+        return Probes(
+            k + 1,
+            jnp.where(k < _NEAR_PROBES, jnp.maximum(self.near, change), self.near),
+            jnp.where(k == _NEAR_PROBES, change, self.far),
+            self.deaf | (deaf & (k > _NEAR_PROBES)),
         )
 
-    zeros = jnp.zeros_like(x)
-    seen = loops.fori_loop(0, _NEAR_PROBES + 3, visit, _Seen(zeros, zeros, jnp.asarray(False)))
-    # Across a kink the slope jumps as much nearby as far away; that is not noise.
-    smooth = max_abs(seen.far * sizes) >= 30 * max_abs(seen.near * sizes)
-    level = jnp.abs(model.slope) <= _MARGIN * (seen.near + ulp * model.norms)
-    level |= blocked(problem, x, -model.slope)
-    return (smooth & jnp.all(level)) | (seen.deaf & step_is_slight(model))
+    def found_rounding(self, problem: Problem, model: Model) -> Array:
+        # Across a kink the slope jumps as much nearby as far away; that is not noise.
+        smooth = max_abs(self.far * model.sizes) >= 30 * max_abs(self.near * model.sizes)
+        level = jnp.abs(model.slope) <= _MARGIN * (self.near + eps(model.x) * model.norms)
+        level |= blocked(problem, model.x, -model.slope)
+        return self.done & ((smooth & jnp.all(level)) | (self.deaf & step_is_slight(model)))
 
 
 def _cosines(problem: Problem, model: Model) -> Array:
