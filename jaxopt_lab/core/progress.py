@@ -4,7 +4,7 @@ import threading
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxopt_lab.core.driver import Outcome
 from jaxopt_lab.core.status import Status

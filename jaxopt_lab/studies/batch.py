@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxopt_lab.api.inputs import is_traced
 from jaxopt_lab.core.captured import snapshot
