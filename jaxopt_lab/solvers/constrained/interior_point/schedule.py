@@ -14,6 +14,8 @@ from jaxopt_lab.solvers.constrained.interior_point.state import State
 
 # A barrier problem counts as solved when its error is this multiple of its parameter.
 _SOLVED = 10.0
+# So it does after this many steps in a row that promise no more than the barrier's own push.
+_DRIFT = 2
 
 
 def barrier_error(problem: Problem, state: State, barrier: Array) -> Array:
@@ -26,8 +28,14 @@ def barrier_error(problem: Problem, state: State, barrier: Array) -> Array:
     unit = jnp.maximum(scaling.unit, total / (100 * (jnp.sum(present) + problem.n_eq + 1)))
     dual = max_abs(state.iterate.stationarity)
     centring = max_abs(jnp.where(present, gaps * duals - barrier, 0.0))
-    primal = max_abs(scaling.weights * ip.residual(problem, state.iterate.constraints, gaps))
-    return jnp.maximum(jnp.maximum(dual, centring) / unit, primal)
+    return jnp.maximum(jnp.maximum(dual, centring) / unit, _primal_error(problem, state))
+
+
+def _primal_error(problem: Problem, state: State) -> Array:
+    """The largest weighted residual; that of a wide-open inequality counts against its slack."""
+    gaps, weights = state.variables.gaps, state.scaling.weights
+    residual = ip.residual(problem, state.iterate.constraints, gaps)
+    return max_abs(weights * residual / jnp.maximum(1.0, weights * ip.on_rows(problem, gaps)))
 
 
 def lower_barrier(problem: Problem, state: State, hessian: Matrix) -> State:
@@ -44,10 +52,14 @@ def lower_barrier(problem: Problem, state: State, hessian: Matrix) -> State:
         solved = barrier_error(problem, lowered, barrier) <= _SOLVED * jnp.maximum(
             relative, 10 * ulp
         )
-        solved |= state.control.exhausted & (attempt == 0)
+        if attempt == 0:
+            # The barrier alone can keep a variable that nothing else holds drifting for ever.
+            feasible = _primal_error(problem, state) <= _SOLVED * relative
+            solved |= state.control.exhausted | (feasible & (state.control.drifting >= _DRIFT))
         factor = jnp.clip(jnp.sqrt(relative), 1e-4, 0.2)
         barrier = jnp.where(solved & (relative > ulp**2), factor * barrier, barrier)
     # The filter's entries are values of the old barrier function.
     kept = loops.select(barrier < state.barrier, Filter.empty(problem.dtype), state.filter)
-    lowered = lowered._replace(barrier=barrier, filter=kept)
+    drifting = jnp.where(barrier < state.barrier, 0, state.control.drifting)
+    lowered = lowered._replace(barrier=barrier, filter=kept).with_control(drifting=drifting)
     return loops.select(state.is_restoring, state, lowered)

@@ -100,6 +100,8 @@ class InteriorPoint(Solver):
 
         new, moved = self._move(problem, state, step, found)
         new = _note_step(problem, state, new, step, found, moved, kick)
+        drifts = moved & (jnp.abs(promised) <= 3 * state.barrier) & ~state.is_restoring
+        new = new.with_control(drifting=jnp.where(drifts, state.control.drifting + 1, 0))
         new, status = _choose_mode(
             problem, new, found, moved, promised, may_kick, self.initial_barrier
         )

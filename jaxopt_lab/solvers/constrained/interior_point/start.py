@@ -43,6 +43,7 @@ def first_state(
         entry_violation=zero,
         restoration_barrier=zero,
         short_steps=count,
+        drifting=count,
         exhausted=no,
         fresh=~warm,
         warm=warm,

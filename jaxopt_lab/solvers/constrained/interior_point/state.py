@@ -49,6 +49,7 @@ class Control(NamedTuple):
         entry_violation: The violation on entering restoration.
         restoration_barrier: The barrier parameter of restoration.
         short_steps: How many steps in a row were cut very short.
+        drifting: How many steps in a row promised a decrease of the order of the barrier.
         exhausted: Whether the last step left nothing to gain on the current barrier problem.
         fresh: Whether the multipliers are placeholders.
         warm: Whether the barrier is still the tiny one of a warm start.
@@ -63,6 +64,7 @@ class Control(NamedTuple):
     entry_violation: Array
     restoration_barrier: Array
     short_steps: Array
+    drifting: Array
     exhausted: Array
     fresh: Array
     warm: Array
