@@ -18,7 +18,10 @@ def enter(problem: Problem, state: State) -> State:
     here = search.current(problem, state)
     size = max_abs(_weighted_residual(problem, state))
     barrier = 1e-3 * size
-    state = state._replace(filter=state.filter.add(*search.filter_entry(state, here)))
+    # Until the barrier falls, no objective is worth a return to a violation that needed this.
+    ceiling = jnp.maximum(here.violation, 1e-2 * jnp.maximum(1.0, state.control.first_violation))
+    tightened = state.filter.add(*search.filter_entry(state, here)).add(ceiling, -jnp.inf + size)
+    state = state._replace(filter=tightened)
     state = _centre_duals(problem, state, barrier, ceiling=1.0).with_control(
         restoring=size, entry_violation=here.violation, restoration_barrier=barrier
     )

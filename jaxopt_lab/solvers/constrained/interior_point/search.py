@@ -16,6 +16,7 @@ from jaxopt_lab.solvers.constrained.interior_point.state import State
 # The share of the violation by which a trial must improve it, or else the objective.
 _VIOLATION_MARGIN = 1e-5
 _OBJECTIVE_MARGIN = 1e-8
+_WIDENING = 0.2
 _ARMIJO = 1e-4
 _MOST_CORRECTIONS = 4
 # Below this share of the longest step, restoration or a larger shift does better than halving on.
@@ -86,6 +87,13 @@ def filter_entry(state: State, point: Trial) -> tuple[Array, Array]:
     """The pair that later points must beat: a little better than `point` in both respects."""
     margin = _OBJECTIVE_MARGIN * state.scaling.unit * point.violation
     return (1 - _VIOLATION_MARGIN) * point.violation, point.merit - margin
+
+
+def entry_on_leaving(state: State, old: Trial, new: Trial) -> tuple[Array, Array]:
+    """The filter's entry for `old`, widened by a share of the step so that zigzags die out."""
+    violation, merit = filter_entry(state, old)
+    moved = jnp.minimum(jnp.abs(new.violation - old.violation), old.violation)
+    return violation - _WIDENING * moved, merit - _WIDENING * jnp.abs(new.merit - old.merit)
 
 
 def search(problem: Problem, state: State, step: NewtonStep, forced: Array) -> Found:

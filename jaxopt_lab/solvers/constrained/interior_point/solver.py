@@ -124,7 +124,7 @@ class InteriorPoint(Solver):
         rows = ip.row_multipliers(problem, variables)
         moved = found.accepted & all_finite(at.gradient, at.jacobian.row_norms(), rows)
         memory = self.hessian.update(state.hessian_memory, state.at, at, rows)
-        entry = search.filter_entry(state, search.current(problem, state))
+        entry = search.entry_on_leaving(state, search.current(problem, state), found.trial)
         new = state._replace(
             iterate=state.iterate._replace(
                 x=at.x, fun=at.fun, gradient=at.gradient, constraints=at.constraints
@@ -213,11 +213,11 @@ def _note_step(
     stiffer = jnp.maximum(10 * step.shift, max_abs(step.system.top) / reach)
     relaxed = jnp.where(found.cut == 1, 0.0, control.least_shift / 3)
     least_shift = jnp.where(moved & (found.cut > 1e-3), relaxed, stiffer)
-    short = found.length < 1e-2
+    short = (found.length < 1e-2) | ~moved
     new = new.with_control(
         shift=jnp.where(step.found & (step.shift > 0), step.shift, control.shift),
         least_shift=jnp.where(jnp.isfinite(least_shift), least_shift, 0.0),
-        short_steps=jnp.where(short | ~moved, control.short_steps + 1, 0),
+        short_steps=jnp.where(moved & (found.length > 0.2), 0, control.short_steps + short),
         exhausted=found.negligible & moved,
         fresh=control.fresh & ~moved,
         kicks=control.kicks + kick,
