@@ -75,7 +75,7 @@ def duality_gap(
 @jax.jit
 def _duality(problem: Problem, x: Array, multipliers: Multipliers) -> Duality:
     program = program_of(problem)
-    pull, rows = program.split(program.force(jnp.concatenate([x, multipliers.rows])))
+    pull, rows = program.split(program.force(program.spread(x, multipliers.rows)))
     pull += multipliers.upper - multipliers.lower
     reactions = jnp.concatenate([multipliers.lower, multipliers.upper])
     distances = jnp.concatenate([x - problem.lower, problem.upper - x])

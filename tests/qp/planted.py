@@ -92,10 +92,12 @@ def padded(P, q, G=(), h=(), A=(), b=(), lower=-np.inf, upper=np.inf):
 
 
 @functools.cache
-def compiled(name):
-    """The solve of a `Data`, with the tolerance as an argument."""
-    return jax.jit(lambda data, tol: data.solve(solver=SOLVERS[name], tol=tol))
+def _compiled(name, dtype):
+    """Compiled ahead of time, so that it outlives the clearing of caches between test modules."""
+    like = jax.tree.map(lambda v: np.asarray(v, dtype), (plant(0).data, 0.0))
+    solve = jax.jit(lambda data, tol: data.solve(solver=SOLVERS[name], tol=tol))
+    return solve.lower(*like).compile()
 
 
 def solve(name, data, tol=1e-8):
-    return compiled(name)(data, tol)
+    return _compiled(name, data.q.dtype)(data, np.asarray(tol, data.q.dtype))

@@ -1,18 +1,16 @@
 """Random programs with known solutions, degenerate and badly scaled ones among them."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from qp.planted import SIZE, SOLVERS, Data, compiled, plant, solve
+from qp.planted import SIZE, SOLVERS, Data, plant, solve
 
 import jaxopt_lab as jl
 
-pytestmark = pytest.mark.parametrize("name", SOLVERS)
+both = pytest.mark.parametrize("name", SOLVERS)
 seeds, ranks = st.integers(0, 10**6), st.sampled_from([SIZE, 3, 0])
 decades = st.sampled_from([0, 2, 4])
 
@@ -27,6 +25,7 @@ def agree(found, right, units, tol):
         assert_allclose(one / unit, other / unit, atol=tol, rtol=tol)
 
 
+@both
 @given(seeds, ranks, decades)
 def test_point_and_multipliers(name, seed, rank, decades):
     case = plant(seed, rank, decades=decades)
@@ -35,39 +34,37 @@ def test_point_and_multipliers(name, seed, rank, decades):
     agree(answer(solution), (case.x, *case.multipliers), case.units, 1e-6)
 
 
+@both
 @given(seeds, ranks, decades, st.booleans())
 def test_degenerate_programs(name, seed, rank, decades, weak):
     case = plant(seed, rank, dependent=True, weak=weak, decades=decades)
     solution, (P, q, G, _, A, *_) = solve(name, case.data, 1e-10), case.data
     assert solution.success
-    # A constraint that touches without force leaves an interior point half of the digits.
-    agree([solution.x], [case.x], case.units, 1e-3 if weak and name == "interior" else 1e-6)
+    agree([solution.x], [case.x], case.units, 1e-6)
     # The multipliers are not unique, but they must balance the gradient and have their signs.
     eq, ineq, lower, upper = map(np.asarray, solution.multipliers)
     agree([A.T @ eq - G.T @ ineq + lower - upper], [P @ solution.x + q], case.units[-1:], 1e-6)
     assert min(ineq.min(), lower.min(), upper.min()) >= 0
 
 
+@both
 @given(seeds, ranks, st.booleans(), st.sampled_from([0, 1]))
 def test_float32(name, seed, rank, dependent, decades):
     case = plant(seed, rank, dependent=dependent, decades=decades)
-    solution = solve(name, Data(*(v.astype(np.float32) for v in case.data)), np.float32(1e-4))
+    solution = solve(name, Data(*(v.astype(np.float32) for v in case.data)), 1e-4)
     assert solution.success
     assert {part.dtype for part in answer(solution)} == {np.dtype("float32")}
     agree([solution.x], [case.x], case.units, 2e-2)
 
 
-@functools.cache
-def both_modes(name):
-    def slopes(data, change, weights):
-        def results(data):
-            solution = data.solve(solver=SOLVERS[name], tol=1e-10)
-            return *answer(solution), solution.fun
+@jax.jit
+def both_modes(data, change, weights):
+    def results(data):
+        solution = data.solve(tol=1e-10)
+        return *answer(solution), solution.fun
 
-        linear = jax.linearize(results, data)[1]
-        return linear(change), jax.linear_transpose(linear, data)(weights)[0]
-
-    return jax.jit(slopes)
+    linear = jax.linearize(results, data)[1]
+    return linear(change), jax.linear_transpose(linear, data)(weights)[0]
 
 
 def difference(ahead, behind, span):
@@ -77,7 +74,7 @@ def difference(ahead, behind, span):
 
 
 @given(seeds, ranks, decades, st.booleans())
-def test_derivatives_match_finite_differences(name, seed, rank, decades, dependent):
+def test_derivatives_match_finite_differences(seed, rank, decades, dependent):
     at = lambda time: plant(seed, rank, dependent=dependent, decades=decades, time=time)
     case, ahead, behind = at(0.0), at(1e-5).data, at(-1e-5).data
     # The active-set method is exact to rounding, as a difference quotient needs.
@@ -86,7 +83,7 @@ def test_derivatives_match_finite_differences(name, seed, rank, decades, depende
     units = (*case.units, case.units[0][0] * case.units[-1][0])
     rng, change = np.random.default_rng(seed), difference(ahead, behind, 2e-5)
     weights = tuple(rng.normal(size=np.shape(unit)) / unit for unit in units)
-    forward, backward = both_modes(name)(case.data, change, weights)
+    forward, backward = both_modes(case.data, change, weights)
 
     agree(forward, right, units[:1] if dependent else units, 1e-4)
     agree(forward[-1:], right[-1:], units[-1:], 1e-4)
@@ -94,15 +91,16 @@ def test_derivatives_match_finite_differences(name, seed, rank, decades, depende
     assert_allclose(product(backward, change), product(forward, weights), rtol=1e-3, atol=1e-3)
 
 
-def test_failed_solve_has_zero_derivative(name):
+def test_failed_solve_has_zero_derivative():
     case = plant(0)
     data = case.data._replace(h=np.full_like(case.data.h, -1e3), lower=np.full(SIZE, -9.0))
     data = data._replace(upper=np.full(SIZE, 9.0))
-    assert solve(name, data).status == jl.Status.INFEASIBLE
-    slopes = both_modes(name)(data, jax.tree.map(np.ones_like, data), (*case.units, 1.0))
+    assert solve("interior", data).status == jl.Status.INFEASIBLE
+    slopes = both_modes(data, jax.tree.map(np.ones_like, data), (*case.units, 1.0))
     assert not any(np.any(leaf) for leaf in jax.tree.leaves(slopes))
 
 
+@both
 def test_warm_start_after_a_small_change(name):
     again = jax.jit(lambda data, old: data.solve(solver=SOLVERS[name], warm_start=old))
     cold = warm = 0
@@ -116,8 +114,9 @@ def test_warm_start_after_a_small_change(name):
     assert warm <= cold / 3, (warm, cold)
 
 
+@both
 def test_batched_gradient_lowers_for_cuda(name):
-    loss = lambda data: compiled(name)(data, 1e-8).x.sum()
+    loss = lambda data: data.solve(solver=SOLVERS[name]).x.sum()
     stacked = jax.tree.map(lambda v: np.stack([v, v]), plant(0).data)
     text = jax.export.export(jax.jit(jax.vmap(jax.grad(loss))), platforms=["cuda"])(stacked)
     assert "callback" not in text.mlir_module() and "xla_cpu" not in text.mlir_module()

@@ -51,6 +51,8 @@ class PredictorCorrector(QuadraticSolver):
 
     It takes a singular `P`, dependent rows and data of any scale, and it detects infeasible and
     unbounded programs. If `P` is not convex it succeeds only at a local minimum, and may fail.
+    Once the active set looks settled, a step tries the minimum on that face; a warm start begins
+    with such a step.
 
     Reference:
         Mehrotra, "On the implementation of a primal-dual interior point method", 1992.

@@ -133,7 +133,7 @@ def init(program: Program, algebra: Algebra, guess: tuple[Array, Array] | None =
     if guess is None:
         w = _estimate(program, algebra, scaling)
     else:
-        w = jnp.clip(jnp.concatenate(guess), low, high)
+        w = jnp.clip(program.spread(*guess), low, high)
     # A symmetric start would stay on the ridge that leads to a saddle.
     nudge = program.spread(0.01, 0.0) * scaling.factors * scatter_pattern(w)
     w = jnp.where(convex | (low == high), w, w + nudge)

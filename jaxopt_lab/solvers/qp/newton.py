@@ -20,7 +20,7 @@ from jaxopt_lab.linalg.vectors import (
     max_abs,
     vecmat,
 )
-from jaxopt_lab.solvers.qp.program import Program, join
+from jaxopt_lab.solvers.qp.program import Program
 from jaxopt_lab.solvers.qp.scaling import Units
 
 _REFINEMENTS = 5
@@ -104,7 +104,7 @@ def saddle(program: Program, stiffness: Array) -> Saddle:
 def respond(program: Program, system: Saddle, factor: SaddleFactor, force: Array) -> Array:
     """The change of `w` that cancels `force`."""
     dx, minus_dy = factor.solve(system, *program.split(-force))
-    return join(dx, -minus_dy)
+    return program.join(dx, -minus_dy)
 
 
 def respond_accurately(
@@ -117,7 +117,7 @@ def respond_accurately(
         trial = dw + respond(program, system, factor, before)
         dx, dy = program.split(trial)
         top, bottom = system.mv(dx, -dy)
-        left = force + join(top, bottom)
+        left = force + program.join(top, bottom)
         left = jnp.where(program.spread(system.free, 1.0) > 0, left, 0.0)
         new = max_abs(left / units.force)
         going = (new > goal) & (new < error / 2) & (count < _REFINEMENTS)

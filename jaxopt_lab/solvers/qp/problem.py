@@ -158,7 +158,7 @@ class QuadraticSolver(Solver):
 def _beyond_rounding(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
     """The Lagrangian's gradient and the rows, less the noise that the matrices account for."""
     program = program_of(problem)
-    terms = program.force_terms(jnp.concatenate([iterate.x, iterate.multipliers.rows]))
+    terms = program.force_terms(program.spread(iterate.x, iterate.multipliers.rows))
     pull_noise, row_noise = program.split(_ROUNDINGS * eps(terms) * terms)
     # Iterates that run away have a large rounding error too, which must not excuse them.
     most = eps(terms) ** 0.3

@@ -15,12 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lab.linalg.interface import Matrix
-
-
-def join(first: Array, second: Array) -> Array:
-    """Concatenate two vectors. XLA does not vectorise a product that it fuses into `concatenate`."""
-    whole = lax.dynamic_update_slice(jnp.zeros(first.size + second.size, first.dtype), first, (0,))
-    return lax.dynamic_update_slice(whole, second, (first.size,))
+from jaxopt_lab.linalg.vectors import join
 
 
 @jax.tree_util.register_dataclass
@@ -52,10 +47,18 @@ class Program:
         """The parts that belong to the variables and to the rows."""
         return w[..., : self.size], w[..., self.size :]
 
+    def join(self, for_variables: Array, for_rows: Array) -> Array:
+        """The inverse of `split`. XLA would not vectorise products fused into a `concatenate`."""
+        if not for_rows.size:
+            return for_variables
+        whole = jnp.zeros(self.size + for_rows.size, for_variables.dtype)
+        whole = lax.dynamic_update_slice(whole, for_variables, (0,))
+        return lax.dynamic_update_slice(whole, for_rows, (self.size,))
+
     def spread(self, for_variables: Any, for_rows: Any) -> Array:
-        """The inverse of `split`, which also takes scalars."""
+        """Like `join`, but it also takes scalars."""
         parts = ((for_variables, self.linear), (for_rows, self.constant))
-        return jnp.concatenate([jnp.full(like.shape, v, like.dtype) for v, like in parts])
+        return join([jnp.full(like.shape, v, like.dtype) for v, like in parts])
 
     def box(self) -> tuple[Array, Array]:
         """The range of `w`."""
@@ -70,7 +73,7 @@ class Program:
         """The gradient of the Lagrangian in `x`, then the values of the rows."""
         x, y = self.split(w)
         pull = self.hessian.mv(x) + self.linear - self.jacobian.rmv(y)
-        return join(pull, self.jacobian.mv(x) + self.constant)
+        return self.join(pull, self.jacobian.mv(x) + self.constant)
 
     def entrywise(self, fun: Callable[[Array], Array]) -> "Program":
         """The program with `fun` applied to the stored entries of its matrices."""
@@ -82,4 +85,4 @@ class Program:
         """The sum of the magnitudes of the terms in each force, which sets its rounding error."""
         sizes, (x, y) = self.entrywise(jnp.abs), self.split(jnp.abs(w))
         pull = sizes.hessian.mv(x) + jnp.abs(self.linear) + sizes.jacobian.rmv(y)
-        return join(pull, sizes.jacobian.mv(x) + jnp.abs(self.constant))
+        return self.join(pull, sizes.jacobian.mv(x) + jnp.abs(self.constant))

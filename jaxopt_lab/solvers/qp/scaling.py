@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.vectors import extent, max_abs
-from jaxopt_lab.solvers.qp.program import Program, join
+from jaxopt_lab.solvers.qp.program import Program
 
 _PASSES = 4
 
@@ -52,7 +52,7 @@ def equilibrate(program: Program) -> Scaling:
 
     def row_sums(of: Program, factors: Array, weight: Array | float) -> Array:
         x, y = program.split(factors)
-        return join(weight * of.hessian.mv(x) + of.jacobian.rmv(y), of.jacobian.mv(x))
+        return of.join(weight * of.hessian.mv(x) + of.jacobian.rmv(y), of.jacobian.mv(x))
 
     def improve(_: Array, factors: Array) -> Array:
         mean = factors * row_sums(sizes, factors, 1 / curvature) / _or_one(counts)
@@ -65,7 +65,7 @@ def equilibrate(program: Program) -> Scaling:
     typical = jnp.exp(jnp.mean(jnp.log(columns)))
     columns, rows = columns / typical, rows * typical
     pull = jnp.abs(program.linear) + sizes.hessian.mv(columns)
-    return Scaling(jnp.concatenate([columns, rows]), _or_one(jnp.mean(columns * pull)))
+    return Scaling(program.spread(columns, rows), _or_one(jnp.mean(columns * pull)))
 
 
 def _or_one(size: Array) -> Array:
