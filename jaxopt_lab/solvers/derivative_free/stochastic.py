@@ -20,6 +20,7 @@ from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.vectors import eps, max_abs
 from jaxopt_lab.parts.settings import is_between
+from jaxopt_lab.solvers import noise_aware
 from jaxopt_lab.solvers.derivative_free.directions import Powell
 from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, misses
 from jaxopt_lab.solvers.derivative_free.local import DerivativeFree, feasibility, report
@@ -201,7 +202,8 @@ class GlobalSearch(DerivativeFree):
 
     def _polish(self, problem: Problem, state: State) -> tuple[Iterate, Array]:
         assert self.polish is not None
-        polish, left = self.polish, self._left(state)
+        problem, polish = noise_aware.adapt(problem, self.polish)
+        left = self._left(state)
 
         def solve() -> tuple[Iterate, Array]:
             steps = min(polish.default_max_steps(problem), 2**31 - 1)
