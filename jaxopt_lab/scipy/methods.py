@@ -10,7 +10,7 @@ from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.scipy.options import Options
 from jaxopt_lab.solvers.constrained.interior_point import InteriorPoint
 from jaxopt_lab.solvers.constrained.sqp.solver import SQP
-from jaxopt_lab.solvers.derivative_free import NelderMead, Powell
+from jaxopt_lab.solvers.derivative_free import ModelBased, NelderMead, Powell
 from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGSB
 from jaxopt_lab.solvers.unconstrained.presets import BFGS, ConjugateGradient, Newton
 from jaxopt_lab.solvers.unconstrained.trust_region import TrustRegion
@@ -39,8 +39,8 @@ METHODS = {
     "Newton-CG": Method(Newton(parts.TruncatedCG()), "xtol", {}),
     "L-BFGS-B": Method(LBFGSB(), "gtol", {"history": "maxcor"}),
     "TNC": Method(LBFGSB(), "gtol", {}),
-    "COBYLA": Method(Powell(), "tol", {"max_evaluations": "maxiter"}),
-    "COBYQA": Method(Powell(), "final_tr_radius", _BUDGET),
+    "COBYLA": Method(ModelBased(), "tol", {"max_evaluations": "maxiter"}),
+    "COBYQA": Method(ModelBased(), "final_tr_radius", _BUDGET),
     "SLSQP": Method(SQP(), "ftol", {}),
     "trust-constr": Method(
         InteriorPoint(), "gtol", {"initial_barrier": "initial_barrier_parameter"}
