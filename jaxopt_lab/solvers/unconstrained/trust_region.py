@@ -17,7 +17,7 @@ from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, DenseMatrix, as_array
 from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
-from jaxopt_lab.linalg.vectors import all_finite, diagonal, dot, eps, extent, max_abs, norm
+from jaxopt_lab.linalg.vectors import all_finite, diagonal, dot, eps, max_abs, norm
 from jaxopt_lab.parts.direction import first_scale
 from jaxopt_lab.parts.lagrangian import ExactHessian, LagrangianHessian
 from jaxopt_lab.parts.quadratic import Quadratic, forcing
@@ -59,7 +59,7 @@ class TrustRegion(Solver):
         hessian: `ExactHessian`, or `SR1Hessian` or `DampedBFGS` for gradients only.
         scaled: Whether the region is an ellipsoid fitted to the Hessian's diagonal, which makes
             the steps independent of the units of the variables.
-        radius: The first radius. None: the largest entry of `x0`, and at least one.
+        radius: The first radius. None: the length of `x0`, and at least one.
     """
 
     subproblem: TrustStep = ExactStep()
@@ -94,7 +94,7 @@ class TrustRegion(Solver):
         at = problem.report(start.x, *problem.value_and_gradient(start.x), 1)
         return State(
             iterate=at._replace(settled=jnp.asarray(self.derivative_order < 2)),
-            radius=extent(at.x) if self.radius is None else jnp.full_like(at.fun, self.radius),
+            radius=jnp.full_like(at.fun, self.radius or jnp.maximum(norm(at.x), 1.0)),
             memory=self.hessian.init(at.x, 1 / first_scale(at)),
             scale=jnp.zeros_like(at.x) if self.scaled else None,
             last_gradient=jnp.zeros_like(at.fun),
