@@ -173,4 +173,4 @@ def _draw_paths(ax: Axes, lanes: list[np.ndarray], label: str, successes: np.nda
         if len(path) > 1:
             ax.plot(*path[0], "o", color=colour, markerfacecolor="white", zorder=4)
         marker, size = ("*", 13) if success else ("X", 9)
-        ax.plot(*path[-1], marker, color=colour, markersize=size, markeredgecolor="white", zorder=5)
+        ax.plot(*path[-1], marker, color=colour, markersize=size, mec="black", mew=0.5, zorder=5)
