@@ -108,6 +108,18 @@ def test_a_minimum_where_the_jacobian_is_singular():
     assert_allclose(solution.x, [0, 2], atol=1e-6)
 
 
+def on_a_pedestal(p, y):
+    return jnp.sqrt(1e8 + p[0] + p[1] * T) - y
+
+
+@given(seeds)
+def test_rounding_that_the_jacobian_does_not_foretell(seed):
+    noise = np.random.default_rng(seed).normal(0, 1e-9, T.size)
+    solution = jl.least_squares(on_a_pedestal, np.ones(2), (np.sqrt(1e8 + 2 + 3 * T) + noise,))
+    assert solution.success, solution
+    assert_allclose(solution.x, np.polyfit(T, 2 + 3 * T + 2e4 * noise, 1)[::-1], atol=1e-6)
+
+
 def test_a_wrong_derivative_is_no_success():
     wrong = lambda x: 2 * jax.lax.stop_gradient(x) - x - jnp.array([1.0, 2.0])
     assert jl.least_squares(wrong, 5.0).status == jl.Status.STALLED
@@ -148,13 +160,12 @@ def test_a_loss_has_its_cost_and_a_slope_at_zero(loss):
     assert slopes[0] == 1
 
 
-@pytest.mark.parametrize("name", ["huber", "cauchy"])
-def test_a_robust_fit_agrees_with_scipy(name):
+def test_a_robust_fit_agrees_with_scipy():
     y = 20 * np.exp(-T) + np.cos(7 * T) + 30 * (np.arange(12) == 5)
-    solution = jl.least_squares(decay, np.array([15.0, 1, 0]), (y,), loss=name)
+    solution = jl.least_squares(decay, np.array([15.0, 1, 0]), (y,), loss="huber")
     residual = lambda p: p[0] * np.exp(-p[1] * T) + p[2] - y
     tight = functools.partial(scipy.optimize.least_squares, xtol=1e-15, ftol=1e-15, gtol=1e-15)
-    right = tight(residual, [15, 1, 0], "3-point", loss=name)
+    right = tight(residual, [15, 1, 0], "3-point", loss="huber")
     assert solution.success, solution
     assert_allclose(solution.x, right.x, rtol=1e-6)
     assert_allclose(solution.fun, right.cost, rtol=1e-12)

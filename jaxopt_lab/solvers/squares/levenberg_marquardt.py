@@ -19,7 +19,7 @@ from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
 from jaxopt_lab.linalg.sparse import Sparsity
 from jaxopt_lab.linalg.svd import reciprocal
-from jaxopt_lab.linalg.vectors import all_finite, dot, eps, norm, vecmat
+from jaxopt_lab.linalg.vectors import all_finite, dot, eps, max_abs, norm, vecmat
 from jaxopt_lab.parts.exact_step import minimise_in_ball
 from jaxopt_lab.solvers.squares import precision
 from jaxopt_lab.solvers.squares.model import (
@@ -33,12 +33,15 @@ from jaxopt_lab.solvers.squares.model import (
 )
 from jaxopt_lab.solvers.squares.precision import Probes
 
+_MOST_IDLE_MOVES = 20
+
 
 class State(NamedTuple):
     """The model at the iterate, and the trust region around it.
 
     Attributes:
         least: The shortest residual so far.
+        idle: How many moves in a row have gained nothing, as on a plateau made by rounding.
         error: The largest relative change that the model still asks of a variable.
         explained: Whether rounding accounts for that change.
         fresh: Whether the Jacobian at the iterate is yet to be examined. Until the first step has
@@ -49,6 +52,7 @@ class State(NamedTuple):
     model: Model
     radius: Array
     least: Array
+    idle: Array
     error: Array
     explained: Array
     probes: Probes
@@ -106,6 +110,7 @@ class LevenbergMarquardt(Solver):
             model=model,
             radius=jnp.zeros_like(model.length),
             least=model.length,
+            idle=jnp.int32(0),
             error=(model.length != 0).astype(problem.dtype),
             explained=jnp.asarray(False),
             probes=Probes.none(start.x),
@@ -137,6 +142,8 @@ class LevenbergMarquardt(Solver):
 
         explained = precision.within_rounding(problem, model)
         spent = jnp.all(jnp.abs(wanted) <= eps(x) * resolution(old.x, old.peak)) & ~accepted
+        idle = jnp.where(fresh | _has_gained(old, model, state.least), 0, state.idle + accepted)
+        spent |= idle >= _MOST_IDLE_MOVES
         shrinking = fresh | (model.reach < old.reach)
         status = first_status(
             (fresh & ~finite, Status.NON_FINITE),
@@ -150,6 +157,7 @@ class LevenbergMarquardt(Solver):
             model=model,
             radius=jnp.where(fresh, self.first_radius(model), resized),
             least=jnp.where(fresh, model.length, jnp.minimum(state.least, model.length)),
+            idle=idle,
             error=precision.relative_error(problem, model),
             explained=explained,
             probes=loops.select(probing, probes, Probes.none(x)),
@@ -202,6 +210,11 @@ class GaussNewton(LevenbergMarquardt):
 def _report(problem: Problem, model: Model, evaluations: Array | int) -> Iterate:
     fun = dot(model.residual, model.residual) / 2
     return problem.report(model.x, fun, model.slope * model.length, evaluations)
+
+
+def _has_gained(old: Model, new: Model, least: Array) -> Array:
+    flatter = max_abs(new.slope) < 0.99 * max_abs(old.slope)
+    return (new.length < least) | (new.reach < 0.99 * old.reach) | flatter
 
 
 def _into_box(problem: Problem, model: Model, step: Array) -> Array:

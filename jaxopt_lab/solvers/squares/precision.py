@@ -70,7 +70,7 @@ class Probes(NamedTuple):
     def next_step(self, model: Model) -> Array:
         k, ulp = self.visited, eps(model.x)
         reach = jnp.where(k < _NEAR_PROBES, 8 * ulp, 10 * ulp**0.5) * model.sizes
-        along = jnp.where(k == _NEAR_PROBES + 1, model.newton, -model.newton) / 8
+        along = jnp.where(k == _NEAR_PROBES + 1, model.newton, -model.newton) * _part(model)
         return jnp.where(k <= _NEAR_PROBES, scatter_pattern(model.x, k) * reach, along)
 
     def after(self, model: Model, probed: Model, unclipped: Array) -> "Probes":
@@ -78,7 +78,7 @@ class Probes(NamedTuple):
         change = jnp.abs(probed.slope * (probed.length * inverse) - model.slope)
         change = jnp.where(jnp.isfinite(change), change, 0.0)
         heard, expected = (probed.residual - model.residual) * inverse, model.spectrum.projected
-        deaf = unclipped & (dot(heard, heard) < dot(expected, expected) / 16**2)
+        deaf = unclipped & (dot(heard, heard) < dot(expected, expected) * _part(model) ** 2 / 4)
         return Probes(
             k + 1,
             jnp.where(k < _NEAR_PROBES, jnp.maximum(self.near, change), self.near),
@@ -92,6 +92,11 @@ class Probes(NamedTuple):
         level = jnp.abs(model.slope) <= _MARGIN * (self.near + eps(model.x) * model.norms)
         level |= blocked(problem, model.x, -model.slope)
         return self.done & ((smooth & jnp.all(level)) | (self.deaf & step_is_slight(model)))
+
+
+def _part(model: Model) -> float:
+    """So little of a step of the size of the noise that it flips no residual's last digit."""
+    return 1 / (32 * model.residual.size**0.5)
 
 
 def _cosines(problem: Problem, model: Model) -> Array:
