@@ -76,12 +76,16 @@ def speeds():
         runs[name] = timed(lambda peer=peer: peer(ps), 0)
     runs[f"SciPy SLSQP (first {CALLS})"] = timed(lambda: [slsqp(p) for p in ps[:CALLS]])
     each = {name: run.warm / len(run.result) for name, run in runs.items()}
-    miss = lambda values: float(np.abs(np.array(values) - runs["IPOPT"].result[: len(values)]).max())
+    miss = lambda values: float(
+        np.abs(np.array(values) - runs["IPOPT"].result[: len(values)]).max()
+    )
     rows = [
         [name, 1e6 * each[name], each["IPOPT"] / each[name], miss(run.result)]
         for name, run in runs.items()
     ]
-    return table(["Way", "µs a solve", "Times IPOPT", "Largest difference from IPOPT's value"], rows)
+    return table(
+        ["Way", "µs a solve", "Times IPOPT", "Largest difference from IPOPT's value"], rows
+    )
 
 
 def gradient_cost():

@@ -32,7 +32,10 @@ def energy(plan, start):
 def gaps(plan, start):
     before = jnp.vstack([start, plan["state"][:-1]])
     reached = jnp.stack(advance(*before.T, plan["torque"]), axis=1)
-    return {"dynamics": reached - plan["state"], "upright": plan["state"][-1] - np.array([np.pi, 0])}
+    return {
+        "dynamics": reached - plan["state"],
+        "upright": plan["state"][-1] - np.array([np.pi, 0]),
+    }
 
 
 def first_guess():

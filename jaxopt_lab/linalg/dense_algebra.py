@@ -88,7 +88,7 @@ class DenseAlgebra:
         scale = _equilibrate(matrix, jnp.where(jnp.arange(len(matrix)) < size, 1 / root, root))
         balanced = scale[:, None] * matrix * scale
         # Enough to lift dependent rows clear of rounding, and little enough to refine away.
-        lift = eps(matrix) ** 0.75 * jnp.where(jnp.arange(scale.size) < size, 0.01, -1.0)
+        lift = eps(matrix) ** 0.75 * jnp.where(jnp.arange(scale.size) < size, 0.01 * root**2, -1.0)
         lu = dense.lu(add_diagonal(balanced, lift))
         return DenseFactor(balanced, scale, lu, _has_minimum(balanced, size))
 

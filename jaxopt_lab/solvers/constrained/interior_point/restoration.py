@@ -23,7 +23,10 @@ def enter(problem: Problem, state: State) -> State:
     tightened = state.filter.add(*search.filter_entry(state, here)).add(ceiling, -jnp.inf + size)
     state = state._replace(filter=tightened)
     state = _centre_duals(problem, state, barrier, ceiling=1.0).with_control(
-        restoring=size, entry_violation=here.violation, restoration_barrier=barrier
+        restoring=size,
+        entry_violation=here.violation,
+        restoration_barrier=barrier,
+        restorations=state.control.restorations + 1,
     )
     return with_multipliers(problem, _forget_shifts(state))
 

@@ -160,7 +160,9 @@ def _accepts(
     violation_to_beat, merit_to_beat = filter_entry(state, here)
     improves = (trial.violation < violation_to_beat) | (merit <= merit_to_beat)
     passes = jnp.where(switches & (here.violation <= 1e-4 * usual), armijo, improves)
-    passes &= state.filter.accepts(trial.violation, merit) & (trial.violation <= 1e4 * usual)
+    cautious = jnp.maximum(1e-2 * usual, here.violation)
+    ceiling = jnp.where(state.control.cautious, cautious, 1e4 * usual)
+    passes &= state.filter.accepts(trial.violation, merit) & (trial.violation <= ceiling)
     return jnp.where(state.is_restoring, armijo, passes), state.is_restoring | (switches & armijo)
 
 

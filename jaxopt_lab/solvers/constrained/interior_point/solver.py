@@ -28,7 +28,13 @@ from jaxopt_lab.linalg.vectors import (
     tiny,
 )
 from jaxopt_lab.parts.lagrangian import ExactHessian, LagrangianHessian
-from jaxopt_lab.solvers.constrained.interior_point import newton, restoration, schedule, search
+from jaxopt_lab.solvers.constrained.interior_point import (
+    newton,
+    restart,
+    restoration,
+    schedule,
+    search,
+)
 from jaxopt_lab.solvers.constrained.interior_point import state as ip
 from jaxopt_lab.solvers.constrained.interior_point.newton import Direction, NewtonStep
 from jaxopt_lab.solvers.constrained.interior_point.search import Found
@@ -81,6 +87,11 @@ class InteriorPoint(Solver):
         return first_state(problem, start, self.initial_barrier, self.hessian)
 
     def step(self, problem: Problem, state: State) -> State:
+        # The origin stays out of the step's many selections.
+        new = self._step(problem, state._replace(origin=None))._replace(origin=state.origin)
+        return restart.if_failing(problem, new, self.initial_barrier)
+
+    def _step(self, problem: Problem, state: State) -> State:
         rows = ip.row_multipliers(problem, state.variables)
         weight = jnp.where(state.is_restoring, 0, 1).astype(problem.dtype)
         hessian = self.hessian.matrix(problem, state.hessian_memory, state.iterate.x, rows, weight)
@@ -142,6 +153,11 @@ class InteriorPoint(Solver):
 def _new_variables(problem: Problem, state: State, found: Found) -> Variables:
     old, moves, gaps = state.variables, found.direction.variables, found.trial.gaps
     duals = old.duals + search.longest_step(old.duals, moves.duals, state) * moves.duals
+    # One dual that blocks the step must not keep the others from coming down for ever.
+    falls = (moves.duals < 0) & (old.duals * gaps > 10 * state.active_barrier)
+    duals = jnp.where(
+        falls, jnp.minimum(duals, jnp.maximum(old.duals + moves.duals, old.duals / 2)), duals
+    )
     # Duals far from barrier / gap would make the Newton matrix forget the barrier.
     central, spread = state.active_barrier / gaps, eps(gaps) ** -0.625
     duals = jnp.where(
@@ -242,6 +258,8 @@ def _choose_mode(
     allowed = (
         problem.tol * optimality.row_scales(state.iterate._replace(row_norms=norms)) + rounding
     )
+    # A row whose gradient vanishes at the answer is still judged by the size that it had at first.
+    allowed = jnp.maximum(allowed, 1e-2 * problem.tol / state.scaling.weights)
     infeasible = jnp.any(problem.violations(at.constraints) > allowed)
     hopeless = ~moved & (control.short_steps > _MOST_SHORT_STEPS)
 

@@ -47,14 +47,17 @@ def first_state(
         exhausted=no,
         fresh=~warm,
         warm=warm,
+        cautious=no,
+        restorations=count,
         kicks=count,
         polishing=count,
     )
     iterate = ip.report(problem, at, variables, 2)._replace(settled=no)
     memory = hessian.init(x, jnp.maximum(curvature, scaling.unit / extent(x)))
-    return State(
+    state = State(
         iterate, at.jacobian, variables, barrier, scaling, Filter.empty(x.dtype), control, memory
     )
+    return state._replace(origin=state if problem.n_rows else None)
 
 
 def _inside(problem: Problem, x: Array, push: Array) -> tuple[Array, Array]:

@@ -53,6 +53,8 @@ class Control(NamedTuple):
         exhausted: Whether the last step left nothing to gain on the current barrier problem.
         fresh: Whether the multipliers are placeholders.
         warm: Whether the barrier is still the tiny one of a warm start.
+        cautious: Whether this is the second attempt, which stays near the feasible set.
+        restorations: How often restoration was needed for this barrier parameter.
         kicks: How many pushes off a saddle there have been.
         polishing: How many steps were spent on weakly active constraints.
     """
@@ -68,11 +70,15 @@ class Control(NamedTuple):
     exhausted: Array
     fresh: Array
     warm: Array
+    cautious: Array
+    restorations: Array
     kicks: Array
     polishing: Array
 
 
 class State(NamedTuple):
+    """`origin` is the first state, kept for a second attempt; None if there are no rows."""
+
     iterate: Iterate
     jacobian: Matrix
     variables: Variables
@@ -81,6 +87,7 @@ class State(NamedTuple):
     filter: Filter
     control: Control
     hessian_memory: Any
+    origin: Any = None
 
     @property
     def at(self) -> Linearisation:

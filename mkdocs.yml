@@ -1,0 +1,40 @@
+site_name: jaxopt_lab
+theme:
+  name: material
+  font: false
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_signature_annotations: false
+            heading_level: 3
+markdown_extensions:
+  - pymdownx.superfences
+nav:
+  - index.md
+  - choosing.md
+  - status.md
+  - Problems:
+      - constraints.md
+      - smooth.md
+      - qp.md
+      - fitting.md
+      - equations.md
+      - sparse.md
+      - derivative-free.md
+      - external.md
+  - derivatives.md
+  - batches.md
+  - plots.md
+  - from-scipy.md
+  - extending.md
+  - reference.md
+  - benchmarks.md
+  - architecture.md
