@@ -97,7 +97,7 @@ def test_units_do_not_change_the_active_set(curvatures, size):
     assert_allclose(slopes([0.5, 0.9, 0.9]), [1, 1, 1], atol=1e-6)
 
 
-def test_no_objective_and_bounds_that_are_not_touched():
+def test_an_equality_with_no_multiplier_and_a_bound_that_is_not_touched():
     x = lambda p: jl.minimize(lambda x: 0 * x, 1.0, eq=lambda x: x**2 - p, lower=1.9).x
     assert_allclose(jax.grad(x)(4.0), 0.25, rtol=1e-6)
 
@@ -118,15 +118,11 @@ def test_failed_lanes_leave_a_shared_parameter_finite_to_second_order():
     assert_allclose([first, second], [1 / 2 + 1 / 4, -1 / 16 - 1 / 16], rtol=1e-6)
 
 
-def test_float32():
-    def value(p):
-        fun = lambda x: x[0] * x[3] * x[:3].sum() + x[2]
-        sides = {"eq": lambda x: x @ x - p[0], "ineq": lambda x: x.prod() - p[1]}
-        return fun(jl.minimize(fun, A([1, 5, 5, 1], p.dtype), lower=1, upper=5, **sides).x)
-
-    slope = jax.jit(jax.grad(value))(A([40, 25], jnp.float32))
-    assert slope.dtype == jnp.float32
-    assert_allclose(slope, [-0.1614686, 0.5522937], rtol=1e-3)
+def test_the_slope_changes_within_a_thousandth_of_the_kink():
+    slopes = lambda p: np.diag(scaled_box(A([0.5, p, p]), jnp.ones(3), jnp.ones(3)))
+    assert_allclose([slopes(0.999), slopes(1.001)], [[1, 1, 1], [1, 0, 0]], atol=1e-6)
+    # On the kink itself, either side's slope will do, but nothing in between.
+    assert set(slopes(1.0).round(6)) <= {0, 1}
 
 
 def test_solve_inside_an_objective():

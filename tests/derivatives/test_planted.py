@@ -76,13 +76,12 @@ def test_dependent_rows_in_any_units(dtype, decades, tol, seed):
     assert_allclose(found, right, atol=tol)
 
 
-def test_a_weakly_active_row_gives_the_slope_of_one_side():
-    def answer(p):
-        fun = lambda x: jnp.sum((x - p) ** 2)
-        return jl.minimize(fun, jnp.zeros(2), ineq=lambda x: 1 - x[0]).x
-
-    found = np.asarray(jax.jit(jax.jacfwd(answer))(jnp.array([1.0, 0.5])))
-    assert any(np.allclose(found, np.diag([side, 1]), atol=1e-9) for side in (0, 1))
+def test_second_order_in_every_pair_of_modes():
+    fun = lambda x, t: (x - 1) ** 2 + t * x**2
+    x = lambda t: jl.minimize(fun, 0.5, (t,), solver=StayPut()).x
+    modes = jax.grad, jax.jacfwd
+    pairs = jax.jit(lambda t: [outer(inner(x))(t) for outer in modes for inner in modes])
+    assert_allclose(pairs(1.0), 0.25)
 
 
 @dataclass(frozen=True)

@@ -63,10 +63,11 @@ def relu(p, mu):
     return jl.minimize(lambda x: (x - p) ** 2 / 2, jnp.ones_like(p), lower=0, derivative=rule).x
 
 
-def test_second_order_across_the_kink_in_float32():
+def test_second_order_across_the_kink_in_float32_with_batched_smoothing():
     softplus = lambda p, mu: (p + jnp.sqrt(p**2 + 4 * mu)) / 2
-    p = A([-3, -0.1, 0, 0.1, 3, jnp.nan], jnp.float32)
-    orders = lambda f: jax.jit(jax.vmap(jax.value_and_grad(jax.grad(f)), (0, None)))(p, 0.01)
+    p = A([-3, -0.1, 0, 0.1, 3, jnp.nan, -1.5, -1.5], jnp.float32)
+    mu = A([0.01] * 6 + [1, 0], jnp.float32)
+    orders = lambda f: jax.jit(jax.vmap(jax.value_and_grad(jax.grad(f))))(p, mu)
     found = np.array(orders(relu))
     assert found.dtype == np.float32
     assert_allclose(found, np.nan_to_num(orders(softplus)), rtol=2e-3, atol=1e-5)
@@ -79,12 +80,6 @@ def test_without_an_interior_the_derivative_is_the_exact_one():
         return jl.minimize(fun, A([0.0, 0]), ineq=pinch, derivative=jl.Implicit(smoothing=0.1)).x
 
     assert_allclose(jax.jit(jax.jacfwd(x))(1.0), [1, 2], rtol=1e-5)
-
-
-def test_smoothing_can_be_traced_and_batched():
-    solve = jax.vmap(relu, (None, 0))
-    slopes = jax.jit(jax.jacrev(solve))(-1.5, A([1.0, 0.0]))
-    assert_allclose(slopes, [0.2, 0], atol=1e-7)
 
 
 @pytest.mark.parametrize("bad", [-1.0, np.nan, "a little", np.ones(2), True])

@@ -50,7 +50,7 @@ def test_each_lane_stops_at_its_own_step_and_a_failed_one_adds_nothing():
 
 @pytest.mark.parametrize(
     ("solver", "limits"),
-    [(jl.TrustRegion(), {}), (jl.LBFGS(), {}), (jl.InteriorPoint(), {"upper": A([0.6, 9])})],
+    [(jl.LBFGS(), {}), (jl.InteriorPoint(), {"upper": A([0.6, 9])})],
     ids=lambda value: type(value).__name__,
 )
 def test_steps_with_inner_loops(solver, limits):

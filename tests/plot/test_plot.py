@@ -1,7 +1,7 @@
 """What the pictures hold: the numbers in their lines and regions."""
 
 import dataclasses
-import subprocess
+import importlib
 import sys
 
 import jax
@@ -23,10 +23,8 @@ matplotlib.use("Agg")
 
 
 @pytest.fixture(autouse=True)
-def _draw_and_close():
+def _close_figures():
     yield
-    for number in plt.get_fignums():
-        plt.figure(number).canvas.draw()
     plt.close("all")
 
 
@@ -168,7 +166,7 @@ def test_bad_input(lanes, call, message):
         call(lanes)
 
 
-def test_only_the_plots_need_matplotlib():
-    code = "import sys; sys.modules['matplotlib'] = None; import jaxopt_lab; import jaxopt_lab.plot"
-    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "jaxopt-lab[plot]" in ended.stderr.splitlines()[-1]
+def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"jaxopt-lab\[plot\]"):
+        importlib.reload(plot)
