@@ -89,6 +89,21 @@ def test_dependent_rows_share_their_multiplier():
     np.testing.assert_allclose(np.r_[dx, y], [1, 1, -0.5, -0.5], atol=1e-7)
 
 
+def test_heavy_fill_gives_the_same_answers():
+    rng, n, m = np.random.default_rng(0), 300, 40
+    half, jacobian, rhs = rng.normal(size=(n, n)), rng.normal(size=(m, n)), rng.normal(size=n + m)
+    blocks = SparseMatrix.of(half + half.T), SparseMatrix.of(jacobian)
+    host = factor.host_of(Saddle(blocks[0], None, blocks[1], None, None))
+    for shift in (0.0, 60.0):
+        numbers = *(np.asarray(b.data) for b in blocks), np.full(n, shift), np.zeros(m)
+        numbers += np.ones(n, bool), np.ones(())
+        top = np.c_[half + half.T + shift * np.eye(n), jacobian.T]
+        expected = np.linalg.solve(np.r_[top, np.c_[jacobian, np.zeros((m, m))]], rhs)
+        np.testing.assert_allclose(host.solve(*numbers, rhs), expected, atol=1e-9)
+        assert host.has_minimum(*numbers) == (shift > 0)
+    assert type(host._idle[0]._pushed).__name__ == "_Pivoted"
+
+
 def test_float32():
     system = random_system(1, dtype=np.float32)
     solution, has_minimum = solve(system, RHS.astype(np.float32))

@@ -3,7 +3,8 @@
 QDLDL does not pivot, so one ordering serves every step and a factorisation is very quick. It is
 stable only if the matrix is pushed towards quasi-definite (Gill, Saunders and Shinnerl, 1996),
 and refinement against the true matrix takes that push back out. Where the factors grow or the
-refinement stalls, FERAL factorises the matrix again with pivoting.
+refinement stalls, FERAL factorises the matrix again with pivoting. FERAL works on dense blocks, so
+it also takes QDLDL's place if the factors fill in heavily.
 """
 
 import contextlib
@@ -29,6 +30,8 @@ _PUSH = 4 * _EPS**0.5
 # Factors larger than this have too few correct digits for their signs to be believed.
 _MOST_GROWTH = 100 / _PUSH
 _MOST_REFINEMENTS = 12
+# Multiplications for each row, beyond which FERAL's dense blocks repay its overhead.
+_MOST_UNPIVOTED_WORK = 20_000
 # A value and an index in each factorisation, and in the copy from which the pivots are read.
 _BYTES_PER_ENTRY = 48
 
@@ -125,6 +128,10 @@ class _Layout:
             weights /= np.where(lengths > 0, lengths, 1.0)
         return np.sqrt(weights)
 
+    def signed(self, up: float, down: float) -> np.ndarray:
+        """A diagonal that raises the variables' block and lowers that of the rows."""
+        return np.where(np.arange(self.size) < self.variables, up, -down)
+
     def matrix(self, values: np.ndarray) -> Any:
         return sp.csr_array((values, *self._compressed), (self.size,) * 2)
 
@@ -147,16 +154,16 @@ class _Triangle:
 class _Unpivoted:
     def __init__(self, layout: _Layout) -> None:
         self._triangle = upper = _Triangle(layout, layout.columns <= layout.rows)
-        self._push = np.where(np.arange(layout.size) < layout.variables, _PUSH, -_PUSH)
         # The ordering depends on the pattern alone, so harmless numbers will do.
-        values = upper.values(np.zeros(layout.rows.size), self._push)
+        values = upper.values(np.zeros(layout.rows.size), layout.signed(_PUSH, _PUSH))
         self._matrix = sp.csc_matrix((values, upper.indices, upper.starts), (layout.size,) * 2)
         self._solver = qdldl.Solver(self._matrix, upper=True)
         self.solve = self._solver.solve
+        self.work = np.mean(np.square(np.diff(self._solver.factors()[0].indptr), dtype=float))
 
-    def factor(self, whole: np.ndarray) -> int | None:
+    def factor(self, whole: np.ndarray, added: np.ndarray) -> int | None:
         """The number of positive eigenvalues, or None if the factors cannot be trusted."""
-        self._matrix.data = self._triangle.values(whole, self._push)
+        self._matrix.data = self._triangle.values(whole, added)
         self._solver.update(self._matrix, upper=True)
         lower, pivots, _ = self._solver.factors()
         # A zero pivot ends the factorisation without a word, and leaves old numbers after it.
@@ -174,12 +181,10 @@ class _Pivoted:
 
     def __init__(self, layout: _Layout) -> None:
         self._triangle = _Triangle(layout, layout.columns >= layout.rows)
-        self._is_variable = np.arange(layout.size) < layout.variables
         self._thread = ThreadPoolExecutor(1, initializer=self._begin, initargs=(self._triangle,))
 
-    def factor(self, whole: np.ndarray, lift: float) -> int | None:
+    def factor(self, whole: np.ndarray, added: np.ndarray) -> int | None:
         """The number of positive eigenvalues, or None if the factorisation failed."""
-        added = np.where(self._is_variable, 0.01 * lift, -lift)
         return self._thread.submit(self._factor, self._triangle.values(whole, added)).result()
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
@@ -207,7 +212,8 @@ class _Workspace:
     def __init__(self, layout: _Layout) -> None:
         self._layout = layout
         self._numbers: tuple[np.ndarray, ...] = ()
-        self._unpivoted = _Unpivoted(layout)
+        self._push, unpivoted = layout.signed(_PUSH, _PUSH), _Unpivoted(layout)
+        self._pushed = unpivoted if unpivoted.work <= _MOST_UNPIVOTED_WORK else _Pivoted(layout)
 
     @functools.cached_property
     def _pivoted(self) -> _Pivoted:
@@ -228,14 +234,15 @@ class _Workspace:
         values *= self._scale[layout.columns]
         self._balanced = layout.matrix(values)
         self._is_finite = bool(np.isfinite(values).all())
-        self._positive = self._unpivoted.factor(values) if self._is_finite else None
+        self._positive = self._pushed.factor(values, self._push) if self._is_finite else None
         self._pivoted_positive = functools.cache(
             # Enough to lift dependent rows clear of rounding, and little enough to refine away.
             functools.partial(self._factor_pivoted, max(_EPS**0.75, self._eps))
         )
 
     def _factor_pivoted(self, lift: float) -> int | None:
-        return self._pivoted.factor(self._balanced.data, lift) if self._is_finite else None
+        added = self._layout.signed(0.01 * lift, lift)
+        return self._pivoted.factor(self._balanced.data, added) if self._is_finite else None
 
     def has_minimum(self) -> bool:
         positive = self._pivoted_positive() if self._positive is None else self._positive
@@ -247,7 +254,7 @@ class _Workspace:
         if not np.isfinite(rhs).all():
             return solution
         if self._positive is not None:
-            solution, error = self._refine(self._unpivoted.solve, rhs)
+            solution, error = self._refine(self._pushed.solve, rhs)
         if error > self._eps**0.625 and self._pivoted_positive() is not None:
             other, other_error = self._refine(self._pivoted.solve, rhs)
             solution = solution if error < other_error else other
