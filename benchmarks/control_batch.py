@@ -19,8 +19,8 @@ def instances():
     return np.random.default_rng(0).uniform([0.6, -0.6, -0.3], [1.0, 0.6, 0.3], (LANES, 3))
 
 
-def solve(p):
-    solution = pendulum.swing_up(p[0], p[1:])
+def solve(p, sparse=True):
+    solution = pendulum.swing_up(p[0], p[1:], solver=jl.InteriorPoint(sparse=sparse))
     return solution.fun, solution.success, solution.steps
 
 
@@ -47,24 +47,28 @@ def through_ipopt():
 
 
 def report():
-    ps, ipopt = instances(), through_ipopt()
-    many, vectorised, on_device = jl.batch(solve), jax.jit(jax.vmap(solve)), jnp.asarray(ps)
+    ps, (ipopt, ipopt_set_up, _) = instances(), timed(through_ipopt, 0)
+    on_device, vectorised = jnp.asarray(ps), jax.jit(jax.vmap(solve))
+    banded, dense = jl.batch(solve), jl.batch(lambda p: solve(p, sparse=None))
     runs = {
-        "`jl.batch`": timed(lambda: many(on_device)),
-        "`jax.vmap`": timed(lambda: vectorised(on_device), 1),
-        "IPOPT": timed(lambda: ipopt(ps), 1),
+        "`jl.batch`, `sparse=True`": timed(lambda: banded(on_device)),
+        "`jax.vmap`, `sparse=True`": timed(lambda: vectorised(on_device), 1),
+        "`jl.batch`, the dense default": timed(lambda: dense(on_device), 1),
+        "IPOPT": timed(lambda: ipopt(ps), 3),
     }
     rows, reference = [], runs["IPOPT"]
     for name, ((fun, success, steps), first, warm) in runs.items():
         same = np.sum(np.abs(fun - reference.result[0]) < 1e-6)
         spread = f"{min(steps):.0f} to {max(steps):.0f}"
-        speed = [1e3 * warm / LANES, reference.warm / warm, max(first - warm, 0.0)]
+        set_up = max(first - warm, 0.0) + (ipopt_set_up if name == "IPOPT" else 0.0)
+        speed = [1e3 * warm / LANES, reference.warm / warm, set_up]
         rows.append([name, *speed, int(np.sum(success)), int(same), spread])
-    heading = ["Way", "ms a solve", "Times IPOPT", "Compile, s", "Solved", "IPOPT's value", "Steps"]
+    heading = ["Way", "ms a solve", "Times IPOPT", "Set-up, s", "Solved", "IPOPT's value", "Steps"]
     return (
         f"{LANES} swing-ups of `examples/pendulum.py`, with 60 variables and 42 equalities, from "
-        "random starts and with random torque limits. `jl.batch` uses every core, IPOPT one.\n\n"
-        + table(heading, rows)
+        "random starts and with random torque limits. With `jl.InteriorPoint(sparse=True)` the "
+        "Newton system is factorised as a band. `jl.batch` uses every core, IPOPT one. Set-up is "
+        "tracing, finding the patterns and compiling.\n\n" + table(heading, rows)
     )
 
 

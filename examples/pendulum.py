@@ -45,7 +45,7 @@ def first_guess():
     return {"torque": np.zeros(STAGES), "state": np.stack([angle, np.gradient(angle, STEP)], 1)}
 
 
-def swing_up(limit, start=(0.0, 0.0), tol=1e-8):
+def swing_up(limit, start=(0.0, 0.0), tol=1e-8, solver=None):
     return jl.minimize(
         energy,
         first_guess(),
@@ -53,6 +53,7 @@ def swing_up(limit, start=(0.0, 0.0), tol=1e-8):
         eq=gaps,
         lower={"torque": -limit, "state": None},
         upper={"torque": limit, "state": None},
+        solver=solver,
         tol=tol,
     )
 

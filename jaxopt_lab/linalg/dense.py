@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import Array, lax
 
-from jaxopt_lab.linalg import small
+from jaxopt_lab.linalg import loops, small
 from jaxopt_lab.linalg.vectors import all_finite, matvec, vecmat
 
 # The sizes up to which the loops in `small` beat a library call.
@@ -55,8 +55,21 @@ def cholesky(a: Array) -> Cholesky:
 def lu(a: Array) -> LU:
     if a.shape[0] <= SMALL:
         return LU(small.inverse(a), None)
-    factor, _, permutation = _library_lu(a)
-    return LU(factor, permutation)
+    factor, swaps, permutation = _library_lu(a)
+    # On a CPU the library's permutation is a loop that is dispatched one operation at a time.
+    return LU(
+        factor, lax.platform_dependent(cpu=lambda: _permutation(swaps), default=lambda: permutation)
+    )
+
+
+def _permutation(swaps: Array) -> Array:
+    """Where each row came from, found by undoing the swaps from the last to the first."""
+
+    def undo(done: Array, places: Array) -> Array:
+        k = (swaps.size - 1 - done).astype(swaps.dtype)
+        return jnp.where(places == k, swaps[k], jnp.where(places == swaps[k], k, places))
+
+    return loops.fori_loop(0, swaps.size, undo, jnp.arange(swaps.size, dtype=swaps.dtype))
 
 
 def is_positive_definite(a: Array) -> Array:

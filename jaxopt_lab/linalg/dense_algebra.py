@@ -26,8 +26,8 @@ from jaxopt_lab.linalg.vectors import (
     vecmat,
 )
 
-_EQUILIBRATION_PASSES = 3
-_REFINEMENTS = 2
+EQUILIBRATION_PASSES = 3
+REFINEMENTS = 2
 
 
 class DenseMatrix(NamedTuple):
@@ -65,7 +65,7 @@ class DenseFactor(NamedTuple):
         def refine(_: Array, guess: Array) -> Array:
             return guess + self.lu.solve(rhs - matvec(self.balanced, guess))
 
-        solution = self.scale * loops.fori_loop(0, 1 + _REFINEMENTS, refine, jnp.zeros_like(rhs))
+        solution = self.scale * loops.fori_loop(0, 1 + REFINEMENTS, refine, jnp.zeros_like(rhs))
         return solution[: top.size], solution[top.size :]
 
 
@@ -109,7 +109,7 @@ def _equilibrate(matrix: Array, first: Array) -> Array:
         largest = scale * max_abs(matrix * scale, axis=1)
         return jnp.where(largest > 0, scale / jnp.sqrt(largest), scale)
 
-    return loops.fori_loop(0, _EQUILIBRATION_PASSES, improve, first)
+    return loops.fori_loop(0, EQUILIBRATION_PASSES, improve, first)
 
 
 def _has_minimum(balanced: Array, size: int) -> Array:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Matrix, Saddle, SaddleFactor
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
+from jaxopt_lab.linalg.sparse import banded
 from jaxopt_lab.linalg.sparse.factor import factorise
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix, is_sparse, take
 from jaxopt_lab.linalg.sparse.pattern import Pattern
@@ -19,6 +20,8 @@ from jaxopt_lab.linalg.vectors import eps, max_abs, scatter_pattern
 
 # Passes run together until their tangents hold this many numbers.
 _BATCH_ENTRIES = 2**21
+# Up to here the seeds need no barrier, which would cut a single CPU kernel in two.
+_FOLDED_ENTRIES = 4095
 
 
 @dataclass(frozen=True, init=False)
@@ -117,15 +120,18 @@ class SparseAlgebra:
         return self.curvature.evaluate(jax.grad(fun), x, self.verify)
 
     def factor(self, system: Saddle) -> SaddleFactor:
-        is_stored = isinstance(system.hessian, SparseMatrix)
-        return factorise(system) if is_stored else MatrixFreeAlgebra().factor(system)
+        if not isinstance(system.hessian, SparseMatrix):
+            return MatrixFreeAlgebra().factor(system)
+        return banded.factorise(system) if banded.suits(system) else factorise(system)
 
 
 def _passes(product: Callable[[Array], Array], colours: np.ndarray, like: Array) -> Array:
     """The products with the indicator of each colour, end to end."""
     axes, count = loops.varying_axes(like), int(colours.max()) + 1
-    # Without the barrier XLA would spend seconds folding the seeds into constants.
-    hidden = lax.optimization_barrier(jnp.asarray(colours))
+    # Without the barrier XLA would spend seconds folding many seeds into constants.
+    hidden = jnp.asarray(colours)
+    if count * like.size > _FOLDED_ENTRIES:
+        hidden = lax.optimization_barrier(hidden)
     one = lambda colour: product(loops.vary((hidden == colour).astype(like.dtype), axes))
     batches = -(-count * like.size // _BATCH_ENTRIES)
     if batches == 1:
