@@ -198,8 +198,10 @@ def _tangent(change: Change, point: Point, barrier: Array | None, moves_bounds: 
     top, bottom = zero_unless(active.free, -d_pull), scales * zero_unless(active.rows, -d_rows)
     dx, y = solve_linear(problem, system, top, bottom)
     d_reaction = d_pull + hessian.mv(dx) + system.jacobian.rmv(y)
+    d_eq, d_ineq = jnp.split(-scales * y, [problem.n_eq])
     d_multipliers = Multipliers(
-        *jnp.split(-scales * y, [problem.n_eq]),
+        d_eq,
+        d_ineq,
         zero_unless(active.lower, d_reaction),
         zero_unless(active.upper, -d_reaction),
     )
@@ -238,9 +240,9 @@ class _Springs:
     def __init__(self, problem: Problem, multipliers: Multipliers, barrier: Array) -> None:
         self._is_on, self._n_eq = barrier > 0, problem.n_eq
         self._is_loose = self._is_on & (problem.lower < problem.upper)
-        duals = (multipliers.lower, multipliers.upper, multipliers.ineq)
+        given = (multipliers.lower, multipliers.upper, multipliers.ineq)
         masks = (self._is_loose, self._is_loose, self._is_on)
-        duals = tuple(zero_unless(mask, dual) for mask, dual in zip(masks, duals, strict=True))
+        duals = [zero_unless(mask, dual) for mask, dual in zip(masks, given, strict=True)]
         safe = jnp.where(self._is_on, barrier, 1.0)
         self.lower, self.upper, self._rows = (dual * (dual / safe) for dual in duals)
         self._gaps = [zero_unless(z > 0, barrier / jnp.where(z > 0, z, 1.0)) for z in duals]

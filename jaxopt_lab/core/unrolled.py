@@ -65,7 +65,8 @@ def _attach_jvp(
     solver: Solver, limit: int | None, primals: tuple[Any, ...], tangents: Any
 ) -> tuple[Point, Point]:
     inputs, steps, _, ok = primals
-    tangent = Change(inputs, tangents[0], ok).of(lambda live: _replay(solver, limit, *live, steps))
+    replay = lambda live: _replay(solver, limit, live[0], live[1], steps)
+    tangent = Change(inputs, tangents[0], ok).of(replay)
     return _attach(solver, limit, *primals), jax.tree.map(lambda t: zero_unless(ok, t), tangent)
 
 
@@ -79,7 +80,7 @@ def _replay(
     leaves, structure = jax.tree.flatten((problem, start, steps))
 
     def run(repeat: Callable[..., Any], *leaves: Any) -> Point:
-        problem, start, steps = structure.unflatten(leaves)
+        problem, start, steps = jax.tree.unflatten(structure, leaves)
         state = solver.init(problem, start._replace(x=_into_box(problem, start.x)))
         iterate = repeat(functools.partial(solver.step, problem), state, steps).iterate
         return Point(iterate.x, iterate.fun, iterate.multipliers)

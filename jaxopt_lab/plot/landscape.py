@@ -64,7 +64,8 @@ def contours(
     visited = np.concatenate([np.zeros((0, 2)), *(p for lanes in paths.values() for p in lanes)])
     limits = list(map(_limits, ("xlim", "ylim"), (xlim, ylim), visited.T, box))
     # The grid ends where the box does, so that the box's edge is sharp at any resolution.
-    ticks = [np.linspace(*np.clip(limits[k], *box[k]), resolution) for k in range(2)]
+    ends = np.clip(limits, box[:, :1], box[:, 1:])
+    ticks = [np.linspace(low, high, resolution) for low, high in ends]
     ax = shared.axes_or_new(ax)
     if all(tick[0] < tick[-1] for tick in ticks):
         _draw_problem(ax, problem, np.meshgrid(*ticks), levels)
@@ -158,7 +159,7 @@ def _draw_zero(ax: Axes, grid: Any, row: Any, **style: Any) -> None:
 
 
 def _shade_outside(ax: Axes, box: np.ndarray, limits: list[np.ndarray]) -> None:
-    tools = [(ax.axvspan, ax.axvline), (ax.axhspan, ax.axhline)]
+    tools: list[Any] = [(ax.axvspan, ax.axvline), (ax.axhspan, ax.axhline)]
     for (span, line), (low, high), (first, last) in zip(tools, box, limits, strict=True):
         for edge, start, end in [(low, first, low), (high, high, last)]:
             if start < end:
