@@ -53,7 +53,7 @@ def read_data(
     gaps = {"ydata": _gaps(y), "sigma": _gaps(deviations), "xdata": _gaps_in_rows(x, len(y))}
     if nan_policy == "raise":
         _refuse_gaps(gaps, ydata)
-        kept = np.ones(y.shape, bool)
+        kept: Any = np.ones(y.shape, bool)
     else:
         x = _fill_rows(x, gaps["xdata"])
         in_rows = gaps["xdata"].reshape(-1, *[1] * (y.ndim - 1))
@@ -75,7 +75,7 @@ def _numbers(value: Any, name: str) -> Any:
     if is_traced(value):
         return jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value, 1.0)).filled(np.nan)
+        return np.ma.filled(value.astype(np.result_type(value, 1.0)), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biufc" or isinstance(value, jax.Array):

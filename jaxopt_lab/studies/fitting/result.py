@@ -144,7 +144,7 @@ def labels(layout: Layout) -> list[str]:
     names = []
     for (path, _), slot in zip(places, layout.slots, strict=True):
         if isinstance(slot, Slot):
-            steps = (jax.tree_util.keystr([key], simple=True) for key in path)
+            steps = (jax.tree_util.keystr((key,), simple=True) for key in path)
             stem = "".join(f"[{step}]" if step.isdigit() else f".{step}" for step in steps)
             stem = stem[1:] if stem.startswith(".") else "params" + stem
             entries = [stem + (str(list(i)) if i else "") for i in np.ndindex(slot.shape)]
