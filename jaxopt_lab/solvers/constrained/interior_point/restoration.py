@@ -26,7 +26,7 @@ def enter(problem: Problem, state: State) -> State:
         restoring=size,
         entry_violation=here.violation,
         restoration_barrier=barrier,
-        restorations=state.control.restorations + 1,
+        restoration_effort=state.control.restoration_effort + 10,
     )
     return with_multipliers(problem, _forget_shifts(state))
 
@@ -51,7 +51,10 @@ def steer(problem: Problem, state: State, promised: Array, stuck: Array) -> tupl
     stationary = centred & (barrier <= problem.tol * squares)
     # The barrier must also fall with the violation, or it would hold the iterates away from zero.
     barrier = jnp.minimum(jnp.where(centred, barrier / 20, barrier), squares / 10)
-    staying = with_multipliers(problem, state.with_control(restoration_barrier=barrier))
+    staying = state.with_control(
+        restoration_barrier=barrier, restoration_effort=control.restoration_effort + 1
+    )
+    staying = with_multipliers(problem, staying)
 
     leaving = leave(problem, state)
     here = search.current(problem, leaving)

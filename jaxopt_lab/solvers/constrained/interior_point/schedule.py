@@ -60,8 +60,8 @@ def lower_barrier(problem: Problem, state: State, hessian: Matrix) -> State:
         barrier = jnp.where(solved & (relative > ulp**2), factor * barrier, barrier)
     # The filter's entries are values of the old barrier function.
     kept = loops.select(barrier < state.barrier, Filter.empty(problem.dtype), state.filter)
-    counts = state.control.drifting, state.control.restorations
-    drifting, restorations = (jnp.where(barrier < state.barrier, 0, count) for count in counts)
+    counts = state.control.drifting, state.control.restoration_effort
+    drifting, effort = (jnp.where(barrier < state.barrier, 0, count) for count in counts)
     lowered = lowered._replace(barrier=barrier, filter=kept)
-    lowered = lowered.with_control(drifting=drifting, restorations=restorations)
+    lowered = lowered.with_control(drifting=drifting, restoration_effort=effort)
     return loops.select(state.is_restoring, state, lowered)

@@ -161,7 +161,7 @@ def _accepts(
     improves = (trial.violation < violation_to_beat) | (merit <= merit_to_beat)
     passes = jnp.where(switches & (here.violation <= 1e-4 * usual), armijo, improves)
     cautious = jnp.maximum(1e-2 * usual, here.violation)
-    ceiling = jnp.where(state.control.cautious, cautious, 1e4 * usual)
+    ceiling = jnp.where(state.control.attempt > 0, cautious, 1e4 * usual)
     passes &= state.filter.accepts(trial.violation, merit) & (trial.violation <= ceiling)
     return jnp.where(state.is_restoring, armijo, passes), state.is_restoring | (switches & armijo)
 

@@ -47,8 +47,9 @@ def first_state(
         exhausted=no,
         fresh=~warm,
         warm=warm,
-        cautious=no,
-        restorations=count,
+        attempt=count,
+        seemed_infeasible=no,
+        restoration_effort=count,
         kicks=count,
         polishing=count,
     )

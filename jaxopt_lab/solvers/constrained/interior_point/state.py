@@ -53,8 +53,9 @@ class Control(NamedTuple):
         exhausted: Whether the last step left nothing to gain on the current barrier problem.
         fresh: Whether the multipliers are placeholders.
         warm: Whether the barrier is still the tiny one of a warm start.
-        cautious: Whether this is the second attempt, which stays near the feasible set.
-        restorations: How often restoration was needed for this barrier parameter.
+        attempt: How often the method has started again.
+        seemed_infeasible: Whether an earlier attempt ended at a minimum of the violation.
+        restoration_effort: Steps of restoration for this barrier parameter, and ten for each entry.
         kicks: How many pushes off a saddle there have been.
         polishing: How many steps were spent on weakly active constraints.
     """
@@ -70,14 +71,15 @@ class Control(NamedTuple):
     exhausted: Array
     fresh: Array
     warm: Array
-    cautious: Array
-    restorations: Array
+    attempt: Array
+    seemed_infeasible: Array
+    restoration_effort: Array
     kicks: Array
     polishing: Array
 
 
 class State(NamedTuple):
-    """`origin` is the first state, kept for a second attempt; None if there are no rows."""
+    """`origin` is the first state, kept for later attempts; None if there are no rows."""
 
     iterate: Iterate
     jacobian: Matrix
