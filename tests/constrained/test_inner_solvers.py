@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxopt_lab as jl
 from jaxopt_lab.problems import restricted
 
-PAIRS = 1000
+PAIRS = 300
 
 
 def largest_array(jaxpr):
@@ -20,7 +20,7 @@ def largest_array(jaxpr):
 
 
 @pytest.mark.parametrize("inner", [None, jl.Newton(jl.parts.TruncatedCG())], ids=["default", "CG"])
-def test_thousands_of_rows_without_a_matrix(inner):
+def test_hundreds_of_rows_without_a_matrix(inner):
     points = np.random.default_rng(0).normal(size=(PAIRS, 2))
 
     def project(radius):

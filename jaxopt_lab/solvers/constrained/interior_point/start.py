@@ -118,7 +118,9 @@ def _warm_variables(
         pressed & is_slack, closed, jnp.maximum(measured, jnp.minimum(closed, undecided))
     )
     gaps = jnp.where(present, gaps, 1.0)
-    return Variables(gaps, jnp.where(present, barrier / gaps, 0.0), given.eq)
+    # A pressed bound that has moved away keeps its multiplier, which draws `x` after it.
+    duals = jnp.maximum(barrier / gaps, jnp.where(pressed, duals, 0.0))
+    return Variables(gaps, jnp.where(present, duals, 0.0), given.eq)
 
 
 def recentre(problem: Problem, state: State, barrier: Array) -> State:
