@@ -53,6 +53,8 @@ def cond(test: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
 def when(test: Any, work: Callable[[], T], otherwise: T) -> T:
     """`work()` if `test` holds. Under `vmap` the work is skipped if no lane needs it."""
     pending = jnp.asarray(test)
+    # There a loop's body is traced twice, which without a cache doubles at each level of nesting.
+    work = jax.jit(work) if tracks_axes() else work
     return while_loop(
         lambda carry: carry[0], lambda _: (jnp.asarray(False), work()), (pending, otherwise)
     )[1]
