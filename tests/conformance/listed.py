@@ -11,4 +11,10 @@ SOLVERS = {
     "LBFGS": jl.LBFGS(),
     "LevenbergMarquardt": jl.LevenbergMarquardt(),
     "GaussNewton": jl.GaussNewton(),
+    "NelderMead": jl.NelderMead(),
+    "Powell": jl.Powell(),
+    "HookeJeeves": jl.HookeJeeves(),
+    "ModelBased": jl.derivative_free.ModelBased(),
+    "SimulatedAnnealing": jl.SimulatedAnnealing(),
+    "DifferentialEvolution": jl.DifferentialEvolution(),
 }
