@@ -23,7 +23,7 @@ notebooks: $(VENV)/.notebooks
 docs: $(VENV)/.docs
 	$(RUN) -m mkdocs build --strict
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.test $(VENV)/.bench
 	$(RUN) -m benchmarks
 
 wheel-check:

@@ -1,29 +1,96 @@
 """Constrained numerical optimisation for JAX that compiles, batches and differentiates."""
 
-from jaxopt_lab import parts
+from jaxopt_lab import extend, interop, losses, parts, problems, qp
+from jaxopt_lab.api.check_optimality import check_optimality
+from jaxopt_lab.api.least_squares import least_squares
+from jaxopt_lab.api.linear_least_squares import linear_least_squares
 from jaxopt_lab.api.minimize import minimize
+from jaxopt_lab.api.minimize_scalar import minimize_scalar
+from jaxopt_lab.api.root import root
+from jaxopt_lab.api.solve_qp import solve_qp
 from jaxopt_lab.api.stepper import Stepper
 from jaxopt_lab.core.implicit import Implicit
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.status import Status
-from jaxopt_lab.exports.analysis import *  # noqa: F403
-from jaxopt_lab.exports.constrained import *  # noqa: F403
-from jaxopt_lab.exports.qp import *  # noqa: F403
-from jaxopt_lab.exports.search import *  # noqa: F403
-from jaxopt_lab.exports.smooth import *  # noqa: F403
-from jaxopt_lab.exports.sparse import *  # noqa: F403
-from jaxopt_lab.exports.squares import *  # noqa: F403
-from jaxopt_lab.exports.studies import *  # noqa: F403
+from jaxopt_lab.core.unrolled import Unrolled
+from jaxopt_lab.interop.external import external
+from jaxopt_lab.linalg.sparse import Sparsity
+from jaxopt_lab.solvers import constrained, derivative_free
 from jaxopt_lab.solvers.constrained.interior_point import InteriorPoint
+from jaxopt_lab.solvers.constrained.penalties import AugmentedLagrangian
+from jaxopt_lab.solvers.constrained.sqp.solver import SQP
+from jaxopt_lab.solvers.derivative_free import (
+    DifferentialEvolution,
+    HookeJeeves,
+    NelderMead,
+    Powell,
+    SimulatedAnnealing,
+)
+from jaxopt_lab.solvers.squares.levenberg_marquardt import GaussNewton, LevenbergMarquardt
+from jaxopt_lab.solvers.unconstrained import scalar
+from jaxopt_lab.solvers.unconstrained.descent import Descent
+from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGS, LBFGSB
+from jaxopt_lab.solvers.unconstrained.optax_steps import Optax
+from jaxopt_lab.solvers.unconstrained.presets import BFGS, ConjugateGradient, Newton
+from jaxopt_lab.solvers.unconstrained.trust_region import TrustRegion
+from jaxopt_lab.studies import transforms
 from jaxopt_lab.studies.batch import batch
+from jaxopt_lab.studies.compare import compare
+from jaxopt_lab.studies.fitting import Fit, fit
+from jaxopt_lab.studies.minimax import minimax
+from jaxopt_lab.studies.multistart import multistart
+from jaxopt_lab.studies.pareto import pareto_front
+from jaxopt_lab.studies.tabulate import tabulate
 
 __all__ = [
+    "BFGS",
+    "LBFGS",
+    "LBFGSB",
+    "SQP",
+    "AugmentedLagrangian",
+    "ConjugateGradient",
+    "Descent",
+    "DifferentialEvolution",
+    "Fit",
+    "GaussNewton",
+    "HookeJeeves",
     "Implicit",
     "InteriorPoint",
+    "LevenbergMarquardt",
+    "NelderMead",
+    "Newton",
+    "Optax",
+    "Powell",
+    "SimulatedAnnealing",
     "Solution",
+    "Sparsity",
     "Status",
     "Stepper",
+    "TrustRegion",
+    "Unrolled",
     "batch",
+    "check_optimality",
+    "compare",
+    "constrained",
+    "derivative_free",
+    "extend",
+    "external",
+    "fit",
+    "interop",
+    "least_squares",
+    "linear_least_squares",
+    "losses",
+    "minimax",
     "minimize",
+    "minimize_scalar",
+    "multistart",
+    "pareto_front",
     "parts",
+    "problems",
+    "qp",
+    "root",
+    "scalar",
+    "solve_qp",
+    "tabulate",
+    "transforms",
 ]
