@@ -276,9 +276,12 @@ def solve_linear(
         dx, y = factor.solve(system, *halves(rhs))
         return join([jnp.where(system.free, dx, halves(rhs)[0]), y])
 
+    # Under shard_map, JAX cannot differentiate a solve whose matrix is in part shared by devices.
+    axes = loops.varying_axes((top, bottom, system.free))
+    system = jax.tree.map(lambda v: loops.vary(v, axes) if isinstance(v, jax.Array) else v, system)
     factor = _without_tangents(problem.algebra.factor, system)
     solve = lambda _, rhs: _without_tangents(apply, factor, system, rhs)
-    rhs = loops.vary(join([top, bottom]), loops.varying_axes(system.free))
+    rhs = loops.vary(join([top, bottom]), axes)
     multiply = lambda v: join(system.mv(*halves(v)))
     return halves(lax.custom_linear_solve(multiply, rhs, solve, symmetric=True))
 

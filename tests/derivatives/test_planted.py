@@ -111,3 +111,12 @@ def test_matrix_free_to_second_order_where_no_dense_matrix_would_fit():
 
     orders = jax.jit(functools.partial(jax.jvp, jax.grad(first_free)))((1.0,), (1.0,))
     assert_allclose(orders, [1, -1], rtol=1e-8)
+
+
+def test_second_order_under_shard_map():
+    fun = lambda x, p: jnp.sum(jnp.exp(x) - p * x)
+    x = lambda p: jl.minimize(fun, jnp.log(p), (p,), solver=StayPut()).x
+    spec, mesh = jax.sharding.PartitionSpec("i"), jax.sharding.Mesh(jax.devices()[:2], ("i",))
+    slope = jax.grad(lambda p: jax.shard_map(x, mesh=mesh, in_specs=spec, out_specs=spec)(p).sum())
+    p = np.array([2.0, 4.0])
+    assert_allclose(jax.jit(lambda p: jax.jvp(slope, (p,), (p**0,)))(p), [1 / p, -1 / p**2])
