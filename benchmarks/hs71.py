@@ -1,4 +1,4 @@
-"""Problem 71 of Hock and Schittkowski: one solve, thousands, the gradient and the first call."""
+"""Problem 71 of Hock and Schittkowski: one solve, thousands, and the first call."""
 
 import resource
 import time
@@ -88,22 +88,6 @@ def speeds():
     )
 
 
-def gradient_cost():
-    total = lambda p: solve(p).x.sum()
-    ps, rows = jnp.asarray(instances(LANES)), []
-    few = list(ps[:CALLS])
-    for name, wrap, call in [
-        ("One jitted call", jax.jit, lambda f: [jax.block_until_ready(f(p)) for p in few]),
-        ("`jl.batch`", jl.batch, lambda f: f(ps)),
-    ]:
-        plain, both = (
-            timed(lambda f=f, call=call: call(f), 15).warm
-            for f in (wrap(total), wrap(jax.value_and_grad(total)))
-        )
-        rows.append([name, both / plain])
-    return table(["Way", "Solve with reverse-mode gradient of x, in solves"], rows)
-
-
 def first_call(which):
     p = np.array([40.0, 25])
     if which == "jaxopt_lab":
@@ -155,7 +139,6 @@ def report():
             "core. The peers use one; CasADi's loop inside CasADi, and SLSQP has hand-written "
             "derivatives.",
             speeds(),
-            gradient_cost(),
             "The first call in a new process, tracing and compiling included:",
             table(["Library", "Seconds", "Objective"], firsts),
             table(["Instances", "Seconds", "Peak memory of the process, MiB"], sizes),
