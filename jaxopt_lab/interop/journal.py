@@ -150,9 +150,10 @@ class Journal:
                 f"{self.path} is not a journal: its first line does not say that it is a "
                 f"{_FORMAT!r}. Give journal the name of a new file."
             )
-        if header.get("version") != _VERSION:
+        if (version := header.get("version")) != _VERSION:
+            shown = f"{version:g}" if isinstance(version, float) else repr(version)
             raise ValueError(
-                f"The journal {self.path} has format version {header.get('version')}, and this "
+                f"The journal {self.path} has format version {shown}, and this "
                 f"release reads version {_VERSION}. Upgrade jaxopt-lab, or start a new journal."
             )
         name, elsewhere = header.get("study"), "Give journal the name of a new file"

@@ -21,6 +21,8 @@ _INFINITE = re.compile(r"([+-]?)(?:inf|infinity|1\.#inf\d*)", re.IGNORECASE)
 _UNDEFINED = re.compile(r"[+-]?(?:nan[qs]?|1\.#(?:ind|qnan|snan)\d*)", re.IGNORECASE)
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 _WRAPPER = re.compile(r"\b(?:np\.float\d+|array|Array|tensor)\(")
+# Spreadsheets write a negative number this way, and programs a positive one.
+_BRACKETED = re.compile(r"(?<!\w)\((\d*\.\d+)\)")
 _WORD = re.compile(r"[^\s=:;,|()\[\]{}\"']+")
 _UNIT = re.compile(r"\s*(?:\((?![\s(+\-.\d]*[\d.][,)\seEdD])[^()]*\)|\[[^\[\]\d]+[^\[\]]*\])")
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\0": None})
@@ -74,11 +76,17 @@ class Numbers:
     def read(self, content: bytes | str) -> np.ndarray:
         """The result in the whole output. If it is unclear, `ValueError` names the cause."""
         text = decode(content) if isinstance(content, bytes) else content
-        text = _WRAPPER.sub("(", _COLOUR.sub("", text)).translate(_PLAIN)
+        text = _BRACKETED.sub(r"<\1>", _COLOUR.sub("", text))
+        text = _WRAPPER.sub("(", text).translate(_PLAIN)
         lines = re.split(r"\r*\n|\r", text)
         found = [self._rows(lines)] if self.label is None else list(self._occurrences(lines))
         if not found:
-            raise ValueError(f"no number follows {self.label!r}")
+            hint = (
+                ". If it heads a column, every row needs one plain number under each heading: no "
+                'empty cells, text or thousands separators, and decimal="," for a decimal comma'
+            )
+            is_there = str(self.label).lower() in text.lower()
+            raise ValueError(f"no number follows {self.label!r}{hint * is_there}")
         chosen = found[0 if self.take == "first" else -1]
         if self.take is None and any(f.numbers != chosen.numbers for f in found):
             raise ValueError(
@@ -145,6 +153,8 @@ class Numbers:
             row = self._row(line)
             if row:
                 rows.append(row)
+            elif bracketed := re.search(r"<\d*\.\d+>", line):
+                return _Found(number + offset + 1, [], _not_a_number(bracketed[0]))
             elif rows and re.search(r"\*{3}|^\W*\d", line):
                 return _Found(
                     number + offset + 1, [], f"the row {line.strip()!r} is not all numbers"
@@ -241,6 +251,8 @@ def _value(number: str) -> float:
 def _not_a_number(word: str) -> str:
     if set(word) == {"*"}:
         return f"{word} stands for a number too wide for its field. Widen the program's format"
+    if re.fullmatch(r"<\d*\.\d+>", word):
+        return f"({word[1:-1]}) may be negative or not. Write it with a sign and no brackets"
     if "_" in word and _numbers_in(word.replace("_", "")) is not None:
         return f'{word.replace("_", ".")!r} has a point in it, which decimal="," does not allow'
     return f"{word!r} is not a number"

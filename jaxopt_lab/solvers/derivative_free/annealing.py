@@ -48,7 +48,7 @@ class SimulatedAnnealing(GlobalSearch):
         max_evaluations: The budget of all chains, of which a quarter is kept for the polish.
     """
 
-    evaluations_per_variable: ClassVar[int] = 1000
+    evaluations_per_variable: ClassVar[int] = 1500
 
     schedule: Literal["geometric", "fast", "boltzmann"] = "geometric"
     temperature: float | None = None
