@@ -179,12 +179,16 @@ class QuasiNewton(Direction):
 
     Attributes:
         formula: How `H` is updated.
+        enlarge: Whether `H` is first multiplied by Oren's factor `s·y / y·Hy` when that exceeds
+            one. BFGS soon mends an `H` that is too large, but not one that is too small.
     """
 
     formula: InverseUpdate = BFGSUpdate()
+    enlarge: bool = False
 
     def __post_init__(self) -> None:
         require_part(self, "formula", InverseUpdate, "DFP")
+        require(isinstance(self.enlarge, bool), self, "enlarge", "True or False")
 
     def dense_entries(self, size: int) -> int:
         return 3 * size**2
@@ -200,6 +204,9 @@ class QuasiNewton(Direction):
 
     def update(self, problem: Problem, move: Move, memory: _Memory) -> _Memory:
         s, y, h = move.step, move.change, memory.inverse
+        if self.enlarge:
+            factor = dot(s, y) / dot(y, matvec(h, y))
+            h = h * jnp.where(factor > 1, factor, 1.0)
         updated = self.formula.apply(h, s, y)
         usable = all_finite(updated) & ((dot(s, y) > 0) | (not self.formula.needs_curvature))
         memory = loops.select(usable, _Memory(updated, memory.updates + 1), memory)

@@ -26,7 +26,6 @@ def test_a_million_variables_in_memory_proportional_to_the_history(solver):
     solve = lambda x0, t: jl.minimize(separable, x0, (t,), solver=solver, tol=1e-6, **box)
     compiled = jax.jit(solve).lower(target, target).compile()
     vectors = compiled.memory_analysis().temp_size_in_bytes / target.nbytes
-    print(vectors)
     assert vectors <= 4 * solver.history + 25
     solution = compiled(0 * target, target)
     assert solution.success, solution

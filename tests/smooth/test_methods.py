@@ -13,7 +13,7 @@ from jaxopt_lab.studies.compare import observed_order
 
 VARIANTS = {
     "Newton": jl.Newton(parts.ShiftDiagonal()),
-    "BFGS": jl.BFGS(),
+    "BFGS": jl.Descent(parts.QuasiNewton(parts.BFGSUpdate())),
     "steepest": jl.Descent(parts.SteepestDescent(), parts.Backtracking()),
     "Barzilai-Borwein": jl.Descent(parts.BarzilaiBorwein(), parts.Nonmonotone()),
     "Goldstein-Price": jl.Descent(parts.GoldsteinPrice(), parts.Goldstein()),

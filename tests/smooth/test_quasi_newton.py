@@ -93,6 +93,15 @@ def test_exact_searches_visit_the_points_of_conjugate_gradients_and_end_in_n_ste
     assert_allclose(points[SIZE], 0, atol=1e-8)
 
 
+@pytest.mark.parametrize("stiffness, is_enlarged", [(1e-3, True), (1e3, False)])
+def test_enlarging_scales_the_matrix_up_and_never_down(stiffness, is_enlarged):
+    matrix, x0 = stiffness * definite(np.random.default_rng(0)), np.full(SIZE, stiffness**-0.5)
+    at, steps = on_quadratic(parts.QuasiNewton(enlarge=True), matrix, x0 / 10, 1, 0.5)
+    s, y = at.x[1] - at.x[0], at.gradient[1] - at.gradient[0]
+    scale = s @ y / (y @ y) if is_enlarged else 1 / np.linalg.norm(at.gradient[0])
+    assert_allclose(steps[1], -bfgs(scale * np.eye(SIZE), s, y) @ at.gradient[1])
+
+
 def test_broydens_unsymmetric_update_ends_in_2n_whole_steps():
     matrix, direction = definite(np.random.default_rng(0)), parts.QuasiNewton(SECANT[-1])
     problem, whole = flat(lambda x: x @ matrix @ x / 2), lambda at, step: 1.0
