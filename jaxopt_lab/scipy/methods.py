@@ -47,7 +47,7 @@ METHODS = {
     ),
     "dogleg": Method(TrustRegion(parts.Dogleg()), "gtol", _RADIUS),
     "trust-ncg": Method(TrustRegion(parts.TruncatedCG()), "gtol", _RADIUS),
-    "trust-exact": Method(TrustRegion(), "gtol", _RADIUS),
+    "trust-exact": Method(TrustRegion(parts.ExactStep()), "gtol", _RADIUS),
     "trust-krylov": Method(TrustRegion(parts.Lanczos()), "gtol", _RADIUS),
 }
 

@@ -66,7 +66,7 @@ def result_of(
         "nfev": solution.evaluations,
     }
     result = OptimizeResult(on_host(shared | fields))
-    vars(result)["_later"] = later or {}
+    object.__setattr__(result, "_later", later or {})
     if not is_traced(solution):
         result["message"] = result.message
     return result
