@@ -45,6 +45,7 @@ from jaxopt_lab.parts.trust_steps import (
     Dogleg,
     ExactStep,
     Lanczos,
+    SaddleFree,
     Subspace,
     TruncatedCG,
 )
@@ -86,6 +87,7 @@ __all__ = [
     "PolakRibiere",
     "QuasiNewton",
     "SR1Hessian",
+    "SaddleFree",
     "ShiftDiagonal",
     "SteepestDescent",
     "StrongWolfe",

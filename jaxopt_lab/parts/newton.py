@@ -71,7 +71,7 @@ class ShiftDiagonal(NewtonStep):
 
 @dataclass(frozen=True)
 class ModifiedCholesky(NewtonStep):
-    """Raise pivots during the factorisation, so its factors stay bounded (Gill and Murray, 1974)."""
+    """Raise pivots while factorising, so the factors stay bounded (Gill and Murray, 1974)."""
 
     def descend(self, model: Quadratic) -> Array:
         matrix, size = model.matrix, model.gradient.size

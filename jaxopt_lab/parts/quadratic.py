@@ -26,7 +26,7 @@ class Conjugacy(NamedTuple):
     residual: Array
     direction: Array
     blocked: Array
-    count: Array
+    products: Array
 
 
 @dataclass(frozen=True)
@@ -106,12 +106,12 @@ class Quadratic:
             length = square / dot(c.direction, image)
             step, residual = c.step + length * size * c.direction, c.residual - length * image
             direction = residual + dot(residual, residual) / square * c.direction
-            moved = Conjugacy(step, residual, direction, c.blocked, c.count + 1)
+            moved = Conjugacy(step, residual, direction, c.blocked, c.products + 1)
             inside = (length > 0) & (norm(step) < radius)
             return loops.select(inside, moved, c._replace(blocked=jnp.asarray(True)))
 
         def going(c: Conjugacy) -> Array:
-            return ~c.blocked & (dot(c.residual, c.residual) > accuracy**2) & (c.count < most)
+            return ~c.blocked & (dot(c.residual, c.residual) > accuracy**2) & (c.products < most)
 
         no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
         start = Conjugacy(jnp.zeros_like(rhs), rhs / size, rhs / size, no, zero)

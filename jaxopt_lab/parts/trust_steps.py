@@ -49,6 +49,20 @@ class ExactStep(TrustStep):
 
 
 @dataclass(frozen=True)
+class SaddleFree(TrustStep):
+    """The exact step for the Hessian with each eigenvalue replaced by its magnitude.
+
+    `ExactStep` follows any negative curvature to the boundary, however slight the slope there, and
+    so is more easily drawn into a valley that leads to infinity.
+    """
+
+    def within(self, model: Quadratic, radius: Array) -> Array:
+        fits = model.definite & (norm(model.newton) <= radius)
+        on_edge = lambda: _exact(model.matrix, model.gradient, radius, flip=True)
+        return loops.when(~fits, on_edge, model.newton)
+
+
+@dataclass(frozen=True)
 class CauchyPoint(TrustStep):
     """The minimiser along the gradient. It converges as slowly as steepest descent."""
 
@@ -128,7 +142,7 @@ class _Krylov(NamedTuple):
     coupling: Array
     pivot: Array
     residual: Array
-    count: Array
+    filled: Array
 
 
 @dataclass(frozen=True)
@@ -152,7 +166,7 @@ class Lanczos(TrustStep):
         rows = jnp.arange(min(self.dimension, g.size))
 
         def extend(k: _Krylov) -> _Krylov:
-            here, image = rows == k.count, model.hessian.mv(k.following)
+            here, image = rows == k.filled, model.hessian.mv(k.following)
             basis = jnp.where(here[:, None], k.following, k.basis)
             column, rest = matvec(basis, image), _orthogonal(image, basis)
             reduced = jnp.where(here, column[:, None], jnp.where(here[:, None], column, k.reduced))
@@ -160,21 +174,22 @@ class Lanczos(TrustStep):
             pivot = dot(k.following, image) - k.coupling * (k.coupling / k.pivot)
             residual = jnp.where(pivot > 0, k.residual * norm(rest) / pivot, jnp.inf)
             residual = jnp.where(norm(rest) > 0, residual, 0.0)
-            return _Krylov(basis, reduced, _unit(rest), norm(rest), pivot, residual, k.count + 1)
+            return _Krylov(basis, reduced, _unit(rest), norm(rest), pivot, residual, k.filled + 1)
 
         one, square = jnp.ones_like(radius), jnp.zeros((rows.size,) * 2, g.dtype)
         basis, zero = jnp.zeros((rows.size, g.size), g.dtype), jnp.zeros((), jnp.int32)
-        going = lambda k: (k.residual > model.accuracy) & (k.count < rows.size)
+        going = lambda k: (k.residual > model.accuracy) & (k.filled < rows.size)
         end = loops.while_loop(
             going, extend, _Krylov(basis, square, _unit(g), 0 * one, one, one, zero)
         )
-        unused = (rows[:, None] == rows) & (rows >= end.count)
+        unused = (rows[:, None] == rows) & (rows >= end.filled)
         reduced = jnp.where(unused, max_abs(end.reduced), end.reduced)
         return vecmat(_exact(reduced, jnp.where(rows == 0, norm(g), 0.0), radius), end.basis)
 
 
-def _exact(matrix: Array, gradient: Array, radius: Array) -> Array:
+def _exact(matrix: Array, gradient: Array, radius: Array, flip: bool = False) -> Array:
     values, vectors = dense.eigh(matrix)
+    values = jnp.abs(values) if flip else values
     return matvec(vectors, minimise_in_ball(values, vecmat(gradient, vectors), radius))
 
 

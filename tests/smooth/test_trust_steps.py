@@ -90,6 +90,14 @@ def test_finds_the_global_minimum(method, rng):
     assert_global_minimum(within(method, *model), *model)
 
 
+@given(seeds)
+def test_saddle_free_step_is_exact_for_the_magnitudes_of_the_eigenvalues(rng):
+    matrix, g, radius = model = draw(rng)
+    values, vectors = np.linalg.eigh(matrix)
+    flipped = vectors * np.abs(values) @ vectors.T
+    assert_global_minimum(within(parts.SaddleFree(), *model), flipped, g, radius)
+
+
 @pytest.mark.parametrize("lean", [0.0, 1e-14, 1e-9])
 @pytest.mark.parametrize("size", [0.0, 1.0])
 def test_exact_step_in_and_near_the_hard_case(lean, size):

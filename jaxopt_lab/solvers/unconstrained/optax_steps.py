@@ -29,7 +29,7 @@ class _Trial(NamedTuple):
     fun: Array
     gradient: Array
     finite: Array
-    count: Array
+    trials: Array
 
 
 @dataclass(frozen=True)
@@ -74,15 +74,15 @@ class Optax(Solver):
         update, memory = self._update(problem, state)
 
         def attempt(last: _Trial) -> _Trial:
-            x = problem.clip(old.x + update * 0.25 ** last.count.astype(update.dtype))
+            x = problem.clip(old.x + update * 0.25 ** last.trials.astype(update.dtype))
             fun, gradient = problem.value_and_gradient(x)
-            return _Trial(x, fun, gradient, all_finite(x, fun, gradient), last.count + 1)
+            return _Trial(x, fun, gradient, all_finite(x, fun, gradient), last.trials + 1)
 
         here = _Trial(old.x, old.fun, old.gradient, jnp.asarray(False), jnp.zeros((), jnp.int32))
-        going = lambda last: ~last.finite & (last.count < _MOST_TRIALS) & all_finite(update)
+        going = lambda last: ~last.finite & (last.trials < _MOST_TRIALS) & all_finite(update)
         last = loops.while_loop(going, attempt, here)
         x, fun, gradient, *_ = loops.select(last.finite, last, here)
-        new = problem.report(x, fun, gradient, old.evaluations + last.count)
+        new = problem.report(x, fun, gradient, old.evaluations + last.trials)
         return State(new._replace(status=first_status((~last.finite, Status.STALLED))), memory)
 
     def _update(self, problem: Problem, state: State) -> tuple[Array, Any]:

@@ -17,12 +17,12 @@ from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, DenseMatrix, as_array
 from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
-from jaxopt_lab.linalg.vectors import all_finite, diagonal, dot, eps, max_abs, norm
+from jaxopt_lab.linalg.vectors import all_finite, diagonal, dot, eps, extent, max_abs, norm
 from jaxopt_lab.parts.direction import first_scale
 from jaxopt_lab.parts.lagrangian import ExactHessian, LagrangianHessian
 from jaxopt_lab.parts.quadratic import Quadratic, forcing
 from jaxopt_lab.parts.settings import is_between, require_part
-from jaxopt_lab.parts.trust_steps import ExactStep, TrustStep
+from jaxopt_lab.parts.trust_steps import SaddleFree, TrustStep
 from jaxopt_lab.solvers.unconstrained.shared import algebra_for, with_curvature
 
 # Each rejection quarters the radius, so this many take it below any rounding.
@@ -44,7 +44,7 @@ class _Attempt(NamedTuple):
     gradient: Array
     radius: Array
     accepted: Array
-    count: Array
+    trials: Array
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,10 @@ class TrustRegion(Solver):
         hessian: `ExactHessian`, or `SR1Hessian` or `DampedBFGS` for gradients only.
         scaled: Whether the region is an ellipsoid fitted to the Hessian's diagonal, which makes
             the steps independent of the units of the variables.
-        radius: The first radius. None: the length of `x0`, and at least one.
+        radius: The first radius. None: the largest entry of `x0`, and at least one.
     """
 
-    subproblem: TrustStep = ExactStep()
+    subproblem: TrustStep = SaddleFree()
     hessian: LagrangianHessian = ExactHessian()
     scaled: bool = False
     radius: float | None = None
@@ -94,7 +94,7 @@ class TrustRegion(Solver):
         at = problem.report(start.x, *problem.value_and_gradient(start.x), 1)
         return State(
             iterate=at._replace(settled=jnp.asarray(self.derivative_order < 2)),
-            radius=jnp.full_like(at.fun, self.radius or jnp.maximum(norm(at.x), 1.0)),
+            radius=jnp.full_like(at.fun, self.radius or extent(at.x)),
             memory=self.hessian.init(at.x, 1 / first_scale(at)),
             scale=jnp.zeros_like(at.x) if self.scaled else None,
             last_gradient=jnp.zeros_like(at.fun),
@@ -116,17 +116,17 @@ class TrustRegion(Solver):
             ratio = _kept_share(old, x, fun, gradient, model.decrease(step))
             grown = jnp.where(ratio > 0.75, jnp.maximum(last.radius, 2.5 * norm(step)), last.radius)
             radius = jnp.where(ratio > 0.25, grown, norm(step) / 4)
-            return _Attempt(x, fun, gradient, radius, ratio > 1e-4, last.count + 1)
+            return _Attempt(x, fun, gradient, radius, ratio > 1e-4, last.trials + 1)
 
         def going(last: _Attempt) -> Array:
-            moves = (last.count == 0) | jnp.any(last.x != old.x)
-            return ~last.accepted & moves & (last.count < _MOST_TRIALS)
+            moves = (last.trials == 0) | jnp.any(last.x != old.x)
+            return ~last.accepted & moves & (last.trials < _MOST_TRIALS)
 
         zero = jnp.zeros((), jnp.int32)
         here = _Attempt(old.x, old.fun, old.gradient, state.radius, jnp.asarray(False), zero)
         last = loops.while_loop(going, attempt, here)
         x, fun, gradient, radius, *_ = loops.select(last.accepted, last, here)
-        new = problem.report(x, fun, gradient, old.evaluations + last.count)
+        new = problem.report(x, fun, gradient, old.evaluations + last.trials)
         # A step that could have missed a saddle gets a second try, which looks for one.
         stalled = ~last.accepted & (state.stuck | (way is None))
         new = new._replace(status=first_status((stalled, Status.STALLED)))
