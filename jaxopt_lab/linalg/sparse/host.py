@@ -219,6 +219,10 @@ class _Workspace:
     def _pivoted(self) -> _Pivoted:
         return _Pivoted(self._layout)
 
+    @functools.cached_property
+    def _unlifted(self) -> _Pivoted:
+        return _Pivoted(self._layout)
+
     def holds(self, numbers: tuple[np.ndarray, ...]) -> bool:
         pairs = zip(self._numbers, numbers, strict=False)
         same = (old.dtype == new.dtype and np.array_equal(old, new) for old, new in pairs)
@@ -239,6 +243,13 @@ class _Workspace:
             # Enough to lift dependent rows clear of rounding, and little enough to refine away.
             functools.partial(self._factor_pivoted, max(_EPS**0.75, self._eps))
         )
+        self._has_unlifted = functools.cache(self._factor_unlifted)
+
+    def _factor_unlifted(self) -> bool:
+        """Soft rows need no lift, and it swamps the small eigenvalues of nearly dependent ones."""
+        variables, values = self._layout.variables, self._balanced.data
+        all_soft = np.all(values[self._layout.diagonal[variables:]] < 0)
+        return bool(all_soft and self._unlifted.factor(values, self._eps) == variables)
 
     def _factor_pivoted(self, lift: float) -> int | None:
         added = self._layout.signed(0.01 * lift, lift)
@@ -257,7 +268,10 @@ class _Workspace:
             solution, error = self._refine(self._pushed.solve, rhs)
         if error > self._eps**0.625 and self._pivoted_positive() is not None:
             other, other_error = self._refine(self._pivoted.solve, rhs)
-            solution = solution if error < other_error else other
+            solution, error = (solution, error) if error < other_error else (other, other_error)
+            if error > self._eps**0.625 and self._has_unlifted():
+                other, other_error = self._refine(self._unlifted.solve, rhs)
+                solution = other if other_error < error / 2 else solution
         return self._scale * solution
 
     def _refine(self, solve: Callable[[Any], Any], rhs: np.ndarray) -> tuple[np.ndarray, float]:
