@@ -104,6 +104,21 @@ def test_heavy_fill_gives_the_same_answers():
     assert type(host._idle[0]._pushed).__name__ == "_Pivoted"
 
 
+def test_nearly_dependent_soft_rows():
+    size = 10_000
+    bends = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(size - 2, size))
+    hessian, jacobian = (
+        SparseMatrix.of(m, np.dtype(float), "m") for m in (sp.eye_array(size), bends)
+    )
+    softness, free = np.full(size - 2, 1e-20), np.ones(size, bool)
+    system = Saddle(hessian, np.zeros(size), jacobian, softness, free)
+    # A smooth multiplier lies along the smallest eigenvalue, which is about 5e-14.
+    y = np.sin(np.linspace(0, np.pi, size - 2)) ** 2
+    found = factorise(system).solve(system, np.zeros(size), -bends @ (bends.T @ y))[1]
+    # With a condition number of 3e14, rounding alone may cost several percent.
+    np.testing.assert_allclose(found, y, atol=0.05)
+
+
 def test_float32():
     system = random_system(1, dtype=np.float32)
     solution, has_minimum = solve(system, RHS.astype(np.float32))
