@@ -249,7 +249,7 @@ class _Workspace:
         """Soft rows need no lift, and it swamps the small eigenvalues of nearly dependent ones."""
         variables, values = self._layout.variables, self._balanced.data
         all_soft = np.all(values[self._layout.diagonal[variables:]] < 0)
-        return bool(all_soft and self._unlifted.factor(values, self._eps) == variables)
+        return bool(all_soft and self._unlifted.factor(values, 0 * self._push) == variables)
 
     def _factor_pivoted(self, lift: float) -> int | None:
         added = self._layout.signed(0.01 * lift, lift)
