@@ -9,7 +9,6 @@ SOLVERS = {
     "AugmentedLagrangian": jl.AugmentedLagrangian(),
     "TrustRegion": jl.TrustRegion(),
     "Newton": jl.Newton(),
-    "BFGS": jl.BFGS(),
     "LBFGS": jl.LBFGS(),
     "LBFGSB": jl.LBFGSB(),
     "ConjugateGradient": jl.ConjugateGradient(),
