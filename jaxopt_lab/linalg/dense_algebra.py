@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_lab.linalg import dense, loops
 from jaxopt_lab.linalg.interface import Matrix, Saddle
@@ -28,6 +28,8 @@ from jaxopt_lab.linalg.vectors import (
 
 EQUILIBRATION_PASSES = 3
 REFINEMENTS = 2
+# Below this many directions, repeated work costs less than a loop that avoids it.
+_MANY_DIRECTIONS = 32
 
 
 class DenseMatrix(NamedTuple):
@@ -75,10 +77,10 @@ class DenseAlgebra:
         if rows == 0:
             return DenseMatrix(jnp.zeros((0, x.size), x.dtype))
         # A reverse pass costs about two forward passes.
-        return DenseMatrix((jax.jacrev if 2 * rows < x.size else jax.jacfwd)(fun)(x))
+        return DenseMatrix(jax.jacrev(fun)(x) if 2 * rows < x.size else _forward(fun, x))
 
     def hessian(self, fun: Callable[[Array], Array], x: Array) -> DenseMatrix:
-        return DenseMatrix(jax.jacfwd(jax.grad(fun))(x))
+        return DenseMatrix(_forward(jax.grad(fun), x))
 
     def factor(self, system: Saddle) -> DenseFactor:
         size = system.free.size
@@ -91,6 +93,20 @@ class DenseAlgebra:
         lift = eps(matrix) ** 0.75 * jnp.where(jnp.arange(scale.size) < size, 0.01 * root**2, -1.0)
         lu = dense.lu(add_diagonal(balanced, lift))
         return DenseFactor(balanced, scale, lu, _has_minimum(balanced, size))
+
+
+def _forward(fun: Callable[[Array], Array], x: Array) -> Array:
+    """`jax.jacfwd(fun)(x)`, in two halves if there are many directions.
+
+    XLA takes sines and the like to be cheap, and recomputes them for every direction. It cannot
+    move them into a loop.
+    """
+    if x.size < _MANY_DIRECTIONS:
+        return jax.jacfwd(fun)(x)
+    product, axes = jax.linearize(fun, x)[1], loops.varying_axes(x)
+    column = lambda k: product(loops.vary((jnp.arange(x.size) == k).astype(x.dtype), axes))
+    halves = jnp.arange(x.size + x.size % 2).reshape(2, -1)
+    return lax.collapse(lax.map(jax.vmap(column), halves), 0, 2)[: x.size].T
 
 
 def _assemble(system: Saddle) -> Array:

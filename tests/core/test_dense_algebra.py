@@ -54,3 +54,13 @@ def test_saddle_with_a_repeated_and_a_rescaled_row(size, rng, least, units):
     assert has_minimum == (least > 0)
     assert_allclose(found, dx, atol=1e-8)
     assert_allclose(multipliers @ rows, y @ rows, atol=1e-8)
+
+
+def test_derivatives_in_an_odd_number_of_many_directions():
+    a = np.random.default_rng(0).normal(size=(20, 33))
+    x, algebra = np.linspace(-1, 1, 33), DenseAlgebra()
+    waves = lambda x: jax.numpy.sin(a @ x)
+    both = lambda x: (algebra.jacobian(waves, x, 20), algebra.hessian(lambda x: waves(x).sum(), x))
+    jacobian, hessian = jax.jit(both)(x)
+    assert_allclose(jacobian.array, np.cos(a @ x)[:, None] * a, atol=1e-12)
+    assert_allclose(hessian.array, -(a.T * np.sin(a @ x)) @ a, atol=1e-12)

@@ -21,7 +21,7 @@ from jaxopt_lab.linalg.vectors import eps, max_abs, scatter_pattern
 # Passes run together until their tangents hold this many numbers.
 _BATCH_ENTRIES = 2**21
 # Up to here the seeds need no barrier, which would cut a single CPU kernel in two.
-_FOLDED_ENTRIES = 4095
+_SMALL_ENTRIES = 4095
 
 
 @dataclass(frozen=True, init=False)
@@ -128,11 +128,13 @@ class SparseAlgebra:
 def _passes(product: Callable[[Array], Array], colours: np.ndarray, like: Array) -> Array:
     """The products with the indicator of each colour, end to end."""
     axes, count = loops.varying_axes(like), int(colours.max()) + 1
+    is_small = count * like.size <= _SMALL_ENTRIES
     # Without the barrier XLA would spend seconds folding many seeds into constants.
-    hidden = jnp.asarray(colours)
-    if count * like.size > _FOLDED_ENTRIES:
-        hidden = lax.optimization_barrier(hidden)
+    hidden = jnp.asarray(colours) if is_small else lax.optimization_barrier(jnp.asarray(colours))
     one = lambda colour: product(loops.vary((hidden == colour).astype(like.dtype), axes))
+    if is_small:
+        # A loop keeps XLA from recomputing what the passes share, such as sines, for every entry.
+        return lax.map(one, jnp.arange(count)).ravel()
     batches = -(-count * like.size // _BATCH_ENTRIES)
     if batches == 1:
         return jax.vmap(one)(jnp.arange(count)).ravel()
