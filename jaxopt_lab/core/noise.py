@@ -79,7 +79,8 @@ def next_spacing(noise: Noise) -> Array:
 def _fit(places: Array, changes: Array) -> tuple[Array, Array]:
     """The spread around the best parabola, and the mean slope. Failed runs are left out."""
     known = jnp.isfinite(changes)
-    rest, basis, shares = jnp.where(known, changes, 0.0), [], []
+    basis: list[Array] = []
+    rest, shares = jnp.where(known, changes, 0.0), []
     for power in range(3):
         column = jnp.where(known, places**power, 0.0)
         for earlier in basis:

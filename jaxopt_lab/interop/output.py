@@ -123,7 +123,8 @@ class Numbers:
 
     def _gather(self, number: int, lines: list[str]) -> _Found:
         """The numbers from the start of `lines`, which may run on over lines of numbers."""
-        size, numbers = math.prod(self.dimensions), []
+        size = math.prod(self.dimensions)
+        numbers: list[float] = []
         for offset, line in enumerate(lines):
             row = self._row(line)
             if offset and row is None and not numbers and size > 1 and offset <= 2:

@@ -39,6 +39,7 @@ def by_name(tree: Any, root: str) -> dict[str, Any]:
 
 
 def unflatten(form: Any, flat: Any) -> Any:
+    structure: Any
     leaves, structure = jax.tree.flatten(form)
     ends = np.cumsum([0, *(math.prod(leaf.shape) for leaf in leaves)])
     pieces = zip(leaves, ends[:-1], ends[1:], strict=True)
@@ -68,6 +69,7 @@ def flat_jacobian(form: Any, x: Any, returned: Any) -> np.ndarray:
 
 
 def _arrays(form: Any, returned: Any, who: str, mend: str) -> list[np.ndarray]:
+    structure: Any
     leaves, structure = jax.tree.flatten(form)
     essential = lambda shape: [n for n in shape if n != 1]
     try:

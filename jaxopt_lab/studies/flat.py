@@ -16,7 +16,11 @@ def solve(fun: Any, x0: Array, problem: Problem, *args: Any, ineq: Any, **option
 
     `x` may go on beyond the problem's own variables, if `options` then gives the bounds.
     """
-    given = {"lower": problem.lower_bound, "upper": problem.upper_bound, "tol": problem.tol}
+    given: dict[str, Any] = {
+        "lower": problem.lower_bound,
+        "upper": problem.upper_bound,
+        "tol": problem.tol,
+    }
     eq = _eq if problem.n_eq else None
     return minimize(fun, x0, (problem, *args), eq=eq, ineq=ineq, **(given | options))
 

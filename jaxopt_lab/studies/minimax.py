@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxopt_lab.api.inputs import Result, is_traced
 from jaxopt_lab.api.task import pose
 from jaxopt_lab.core.implicit import Derivative, Implicit
-from jaxopt_lab.core.problem import Problem
+from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.linalg.vectors import max_abs
@@ -95,7 +95,7 @@ def minimax(
     )
     values = found.aux
     weights = found.multipliers.ineq[problem.n_ineq :].reshape(-1, output.size).sum(axis=0)
-    multipliers = found.multipliers._make(unit * each for each in found.multipliers)
+    multipliers = Multipliers(*(unit * each for each in found.multipliers))
     found = dataclasses.replace(found, multipliers=multipliers)
     aux = Cases(output.unflatten(values), output.unflatten(weights))
     return flat.in_shapes(task, found, jnp.max(_cases(values, absolute)), aux)

@@ -115,6 +115,7 @@ def compose(fun: Callable[..., Any], transforms: Any) -> Callable[..., Any]:
 
 
 def _apply(transforms: Any, tree: Any, direction: str) -> Any:
+    structure: Any
     leaves, structure = jax.tree.flatten(transforms, is_leaf=lambda node: node is None)
     for leaf in leaves:
         if not isinstance(leaf, Transform | None):

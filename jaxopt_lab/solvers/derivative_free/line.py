@@ -35,7 +35,7 @@ class _Search(NamedTuple):
     low: Array
     high: Array
     trial: Array
-    count: Array
+    tries: Array
     going: Array
 
 
@@ -64,15 +64,15 @@ def search_line(
         shift = _vertex(lengths, values) - best
         # Parabolas can creep up on a kink from one side, so later every other trial is a section.
         trusted = (low < best + shift) & (best + shift < high)
-        trusted &= (search.count < 5) | (search.count % 2 == 0)
+        trusted &= (search.tries < 5) | (search.tries % 2 == 0)
         shift = jnp.where(trusted, jnp.clip(shift, -50 * stride, 50 * stride), fallback)
         following = jnp.clip(best + shift, back, ahead)
 
         rough = _ACCURACY * jnp.maximum(jnp.abs(best), step)
-        enough = jnp.where(search.count < 2, resolution, jnp.maximum(rough, resolution))
+        enough = jnp.where(search.tries < 2, resolution, jnp.maximum(rough, resolution))
         level = values[2] == values[0]
-        going = (jnp.abs(following - best) > enough) & ~level & (search.count < _MOST_TRIALS)
-        return _Search(ledger, lengths, values, low, high, following, search.count + 1, going)
+        going = (jnp.abs(following - best) > enough) & ~level & (search.tries < _MOST_TRIALS)
+        return _Search(ledger, lengths, values, low, high, following, search.tries + 1, going)
 
     never = jnp.full((), jnp.inf, step.dtype)
     trial = jnp.where(ahead >= jnp.minimum(step, -back), step, -step).clip(back, ahead)
@@ -83,7 +83,7 @@ def search_line(
         low=-never,
         high=never,
         trial=trial,
-        count=jnp.zeros((), jnp.int32),
+        tries=jnp.zeros((), jnp.int32),
         going=trial != 0,
     )
     last = loops.while_loop(lambda search: search.going & ~search.ledger.exhausted, visit, first)

@@ -38,7 +38,7 @@ class Round(NamedTuple):
         futile: How many rounds in a row have made no progress.
     """
 
-    count: Array
+    number: Array
     origin: Array
     target: Array
     penalty: Array
@@ -142,7 +142,7 @@ class LocalSearch(DerivativeFree):
         zero, never = jnp.zeros((), problem.dtype), jnp.zeros((), jnp.int32)
         fine = self._resolution(problem, start.x)
         first = Round(
-            count=never,
+            number=never,
             origin=start.x,
             target=jnp.maximum(fine, self.radius / 10) if self._penalises(problem) else fine,
             penalty=zero + 10,
@@ -158,7 +158,7 @@ class LocalSearch(DerivativeFree):
         target = state.round.target
         search = lambda: self.move(problem, state.ledger, state.memory, target)
         # A merit function needs the sizes of its terms, so its first step is only a poll.
-        sizing = self._penalises(problem) & (state.round.count == 0)
+        sizing = self._penalises(problem) & (state.round.number == 0)
         if self._penalises(problem):
             ledger, memory = loops.when(~sizing, search, (state.ledger, state.memory))
         else:
@@ -214,7 +214,7 @@ class LocalSearch(DerivativeFree):
         # Only feasibility can need steps below the tolerance: it is judged in the rows' own units.
         lowest = jnp.where(fine & ~feasible, floor, jnp.minimum(old.target, resolution))
         new = Round(
-            count=old.count + 1,
+            number=old.number + 1,
             origin=centre.x,
             target=jnp.where(sizing, old.target, jnp.maximum(old.target / 30, lowest)),
             penalty=jnp.minimum(

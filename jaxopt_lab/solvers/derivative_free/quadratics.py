@@ -60,8 +60,8 @@ def fit(old: Quadratics, steps: Array, values: Array, known: Array, level: Array
     misses = jnp.where(known[:, None], misses, 0.0)
     sizes = jnp.maximum(max_abs(misses, axis=0), tiny(steps))
 
-    tables = (jnp.asarray(table, steps.dtype) for table in (_NOISY_MISFITS, _MISFITS))
-    cubic, noise = jnp.where(level > 0, *tables).T[:, :, None]
+    noisy, exact = (jnp.asarray(table, steps.dtype) for table in (_NOISY_MISFITS, _MISFITS))
+    cubic, noise = jnp.where(level > 0, noisy, exact).T[:, :, None]
     variances = cubic**2 * diagonal(products) ** 3 + noise**2 + 30 * eps(steps) * diagonal(kernel)
     matrices = jax.vmap(add_diagonal, (None, 0))(kernel, jnp.where(known, variances, 1.0))
     shares, log_roots = _solve_each(matrices, misses / sizes)

@@ -65,13 +65,13 @@ class Move(NamedTuple):
 
 
 class State(NamedTuple):
-    """`memory` is the method's own, and `count` the number of steps taken."""
+    """`memory` is the method's own, and `steps` the number of steps taken."""
 
     iterate: Iterate
     ledger: Ledger
     scene: Scene
     memory: Any
-    count: Array
+    steps: Array
     size: Array
     explored: Array
 
@@ -152,14 +152,14 @@ class GlobalSearch(DerivativeFree):
         )
 
     def step(self, problem: Problem, state: State) -> State:
-        first, last = state.count == 0, state.explored
+        first, last = state.steps == 0, state.explored
         new = loops.when(first, lambda: self._survey(problem, state), state)
         new = loops.when(~first & ~last, lambda: self._explore(problem, state), new)
         iterate = report(state.iterate, new.ledger)._replace(status=first_status())
         finish = self._test if self.polish is None else self._polish
         iterate, size = loops.when(last, lambda: finish(problem, state), (iterate, new.size))
         explored = new.explored | new.ledger.exhausted
-        return new._replace(iterate=iterate, count=state.count + 1, size=size, explored=explored)
+        return new._replace(iterate=iterate, steps=state.steps + 1, size=size, explored=explored)
 
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
         """Only the last step can grant success, and it has then tested feasibility itself."""
@@ -185,7 +185,7 @@ class GlobalSearch(DerivativeFree):
 
     def _explore(self, problem: Problem, state: State) -> State:
         scene = state.scene._replace(key=_key(state))
-        move = self.move(problem, state.ledger, state.memory, scene, state.count - 1)
+        move = self.move(problem, state.ledger, state.memory, scene, state.steps - 1)
         ledger = move.ledger
         if problem.n_rows:
             # A row needs more weight while the search keeps to the wrong side of it.
@@ -261,7 +261,7 @@ class GlobalSearch(DerivativeFree):
 
 
 def _key(state: State) -> Array:
-    return jax.random.fold_in(state.scene.key, state.count)
+    return jax.random.fold_in(state.scene.key, state.steps)
 
 
 def _spread(table: Array, worked: Array) -> Array:
