@@ -10,8 +10,6 @@ SOLVERS = {
     "TrustRegion": jl.TrustRegion(),
     "Newton": jl.Newton(),
     "LBFGS": jl.LBFGS(),
-    "LBFGSB": jl.LBFGSB(),
-    "ConjugateGradient": jl.ConjugateGradient(),
     "LevenbergMarquardt": jl.LevenbergMarquardt(),
     "GaussNewton": jl.GaussNewton(),
     "NelderMead": jl.NelderMead(),
