@@ -87,7 +87,7 @@ def _common_dtype(raw: Given, data: Given) -> np.dtype:
 
 
 def _read_block(rows: Any, limits: Any, names: str, size: int) -> tuple[Any, Any]:
-    matrix, vector = names
+    matrix, vector = names[0], names[1]
     if (rows is None) != (limits is None):
         has, lacks = (vector, matrix) if rows is None else (matrix, vector)
         raise ValueError(f"{has} was given without {lacks}. Pass both, or neither.")

@@ -58,7 +58,7 @@ class Block(NamedTuple):
     """How far a step can go, and the constraint and side that it meets there, if `exists`."""
 
     length: Array
-    index: Array
+    constraint: Array
     side: Array
     exists: Array
 
@@ -111,8 +111,8 @@ class ActiveSet(QuadraticSolver):
         way = descend(feasible * program.hessian, gradient, basis, noise)
         way = _downhill(state, way, gradient, noise)
         block = _first_block(state, sides, missed, way, dot(gradient, way.direction))
-        basis = loops.select(block.exists, basis.hold(program.normals, block.index), basis)
-        sides = jnp.where(block.exists & _only(block.index, sides), block.side, sides)
+        basis = loops.select(block.exists, basis.hold(program.normals, block.constraint), basis)
+        sides = jnp.where(block.exists & _only(block.constraint, sides), block.side, sides)
         endless = way.is_ray & ~block.exists
         u = program.onto(basis, sides, u + jnp.where(endless, 0.0, block.length) * way.direction)
 

@@ -1,7 +1,7 @@
 """The regularised Newton system of a program, factorised as cheaply as its storage allows."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -124,7 +124,7 @@ def respond_accurately(
         return *loops.select(new >= error, (dw, before), (trial, left)), new, going, count + 1
 
     unknown = jnp.full((), jnp.inf, force.dtype)
-    start = (jnp.zeros_like(force), force, unknown, jnp.asarray(True), jnp.asarray(0))
+    start: Any = (jnp.zeros_like(force), force, unknown, jnp.asarray(True), jnp.asarray(0))
     dw, left, *_ = loops.while_loop(lambda carry: carry[3], refine, start)
     return dw, left
 
