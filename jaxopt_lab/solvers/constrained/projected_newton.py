@@ -98,7 +98,7 @@ class ProjectedNewton(Solver):
 def _descend_faces(model: Model, radius: Array) -> tuple[Array, Array]:
     """A step that lowers the model, and whether the model is convex in the free variables."""
 
-    def on_face(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def on_face(carry: tuple) -> tuple:
         step, free, convex, _ = carry
         values, vectors = dense.eigh(jnp.where(free[:, None] & free, model.hessian, 0.0))
         # Curvature within rounding of zero must not pass for a way down.

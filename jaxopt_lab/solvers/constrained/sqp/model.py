@@ -107,7 +107,7 @@ def convexify(program: Program, multipliers: Array, error: Array) -> Convexified
     across = add_diagonal(matmul(jacobian.T, active[:, None] * jacobian), held)
     stiffest = jnp.clip(1 / error, 2.0, ulp**-0.375)
 
-    def stiffen(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def stiffen(carry: tuple) -> tuple:
         _, _, stiffness, most, _ = carry
         values, vectors = dense.eigh(hessian + stiffness * across)
         lowest = jnp.min(values)

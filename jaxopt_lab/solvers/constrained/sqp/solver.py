@@ -219,7 +219,7 @@ class SQP(Solver):
         convex = replace(
             model.with_hessian(program, mended.hessian),
             linear=program.linear + pull,
-            penalty=jnp.where(kept, jnp.inf, program.penalty),
+            penalty=jnp.where(kept, jnp.inf, jnp.asarray(program.penalty)),
         )
         answer = subproblem.solve(convex, guess)
         step, forces = program.split(answer.w)
@@ -298,7 +298,7 @@ class Terms(NamedTuple):
 
 def _negotiate(plan: Proposal, control: Control) -> Terms:
     program, ulp = plan.program, eps(plan.step)
-    prices, forces = program.penalty, jnp.abs(program.split(plan.answer.w)[1])
+    prices, forces = jnp.asarray(program.penalty), jnp.abs(program.split(plan.answer.w)[1])
     before, after = (model.violations(program, rows) for rows in (program.constant, plan.rows))
     elastic = jnp.any((forces >= 0.99 * prices) & (after > ulp**0.75) & ~plan.kept)
     owed, eased = dot(prices, before), dot(prices, before - after)
