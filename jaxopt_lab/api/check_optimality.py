@@ -141,7 +141,7 @@ def check_optimality(
     set and the multipliers itself. It works under `jit` and `vmap`. Its matrices are dense, so
     its time grows with the cube of the size. Arguments not listed are those of `minimize`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> report = jl.check_optimality(jnp.sum, [1.0, 1.0], eq=lambda x: x @ x - 2)
         >>> print(report.Kind(int(report.kind)).name, f"{report.multipliers.eq:.2f}")

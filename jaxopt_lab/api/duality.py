@@ -50,7 +50,7 @@ def duality_gap(
     Only `solution.x` and `solution.multipliers` are read, so an unfinished solve will do. The
     other arguments are those of `solve_qp`. The bound needs a positive semidefinite `P`.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> program = {"P": [[2, 0], [0, 2]], "q": [-2, -5], "G": [[1, 1]], "h": [2]}
         >>> found = jl.qp.duality_gap(jl.solve_qp(**program), **program)

@@ -52,7 +52,7 @@ def least_squares(
 ) -> Solution:
     """Minimise `|residual(x, *args)|² / 2`. The arguments not listed are those of `minimize`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> t, y = jnp.array([0.0, 1.0, 2.0]), jnp.array([4.0, 2.0, 1.0])
         >>> solution = jl.least_squares(lambda p: p[0] * p[1] ** t - y, [1.0, 1.0])

@@ -26,7 +26,7 @@ def linear_least_squares(
     It differentiates in both modes, also where A has lost rank or has equal singular values. For
     bounds, constraints, a robust loss or a sparse A, pass `lambda x: A @ x - b` to `least_squares`.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> print(jl.linear_least_squares([[1, 1], [1, 1]], [1, 3]).round(3))
         [1. 1.]

@@ -38,7 +38,7 @@ def minimize(
     The call works under `jit` and `vmap`, and its answer can be differentiated with respect to
     `args`, the bounds and whatever the functions close over.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> solution = jl.minimize(jnp.sum, [0.5, 0.5], ineq=lambda x: 2 - x @ x)
         >>> print(solution.success, solution.x.round(2))

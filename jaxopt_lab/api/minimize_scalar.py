@@ -28,7 +28,7 @@ def minimize_scalar(
 
     It takes no derivatives of `fun` unless the answer is differentiated.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> print(f"{jl.minimize_scalar(jnp.cos, 0.0, 5.0).x:.2f}")
         3.14

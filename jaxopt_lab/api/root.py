@@ -35,7 +35,7 @@ def root(
     The answer differentiates as `dx = -J⁻¹ dF`, which needs first derivatives only. Forward mode
     is the direct method of sensitivity analysis, and reverse mode the adjoint method.
 
-    Example:
+    Examples:
         >>> import jax, jaxopt_lab as jl
         >>> cube_root = lambda a: jl.root(lambda x: x**3 - a, 1.0).x
         >>> print(f"{cube_root(8.0):.4f} {jax.grad(cube_root)(8.0):.4f}")

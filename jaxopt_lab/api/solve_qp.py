@@ -43,7 +43,7 @@ def solve_qp(
     every matrix and vector. The multipliers are those of `jl.minimize` with `eq = Ax - b` and
     `ineq = h - Gx`: `Px + q = A'eq - G'ineq + lower - upper`, where only `eq` can be negative.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> solution = jl.solve_qp([[2, 0], [0, 2]], [-2, -5], G=[[1, 1]], h=[2], lower=0)
         >>> print(solution.success, solution.x.round(2), solution.multipliers.ineq.round(2))

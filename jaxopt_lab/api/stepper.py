@@ -21,7 +21,7 @@ class Stepper:
 
     A run is a pytree. It has `status`, `steps` and `errors`, and the solver's own flat `state`.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> stepper = jl.Stepper(lambda x: (x - 3) ** 2, 0.0)
         >>> run = stepper.init()

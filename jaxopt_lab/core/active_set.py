@@ -33,10 +33,6 @@ def gaps_at(problem: Problem, x: Array, constraints: Array) -> Array:
     return join([x - problem.lower, problem.upper - x, constraints[problem.n_eq :]])
 
 
-def duals_of(multipliers: Multipliers) -> Array:
-    return join([multipliers.lower, multipliers.upper, multipliers.ineq])
-
-
 def split_pairs(problem: Problem, values: Array) -> list[Array]:
     """Values for the lower bounds, the upper bounds and the inequalities."""
     return jnp.split(values, [problem.size, 2 * problem.size])

@@ -54,12 +54,6 @@ def is_confined(problem: Problem) -> bool:
     return bool(_confined_in(problem))
 
 
-def calls_host(problem: Problem) -> bool:
-    """Whether some function of the problem runs outside JAX, where each evaluation counts."""
-    nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
-    return any(isinstance(node, Traced) and _hosts(node.program) for node in nodes)
-
-
 def with_step(problem: Problem, step: Array) -> Problem:
     """A confined problem with other relative steps."""
     return _map(lambda node: dataclasses.replace(node, step=step), problem)

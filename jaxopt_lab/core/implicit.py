@@ -72,7 +72,7 @@ class Implicit(Derivative):
     It costs one linear solve. A solve that is infeasible, unbounded or not finite has zero
     derivative.
 
-    Example:
+    Examples:
         >>> import jax, jaxopt_lab as jl
         >>> def relu(p, smoothing):
         ...     rule = jl.Implicit(smoothing=smoothing)

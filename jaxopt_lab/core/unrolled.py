@@ -35,7 +35,7 @@ class Unrolled(Derivative):
     in memory proportional to `sqrt(max_steps)`. Steps with inner loops, such as a line search,
     cost one forward pass for each number that is differentiated with respect to.
 
-    Example:
+    Examples:
         >>> import jax, jaxopt_lab as jl
         >>> def newton(x0):  # One Newton step on x⁴ leaves two thirds of x.
         ...     return jl.minimize(lambda x: x**4, x0, max_steps=1, derivative=jl.Unrolled()).x

@@ -45,7 +45,7 @@ def external(
     solvers step back from. Without `jac`, a solve takes finite differences inside its bounds, with
     steps chosen from the noise that it measures.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxopt_lab as jl
         >>> cost = jl.external(lambda x: np.sum(np.cosh(x - 2)))
         >>> print(jl.minimize(cost, [0.0, 1.0]).x.round(2))

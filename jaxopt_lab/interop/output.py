@@ -40,7 +40,7 @@ class _Found(NamedTuple):
 class Numbers:
     """Where in a program's output a result stands.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> print(jl.interop.Numbers("peak").read(b"Results\\r\\n peak (K) = 1.5D+03\\r\\n"))
         1500.0

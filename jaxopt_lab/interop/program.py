@@ -37,7 +37,7 @@ class Program:
     templates and arguments, `{{x}}`, `{{x[0]}}` and `{{args[0]}}` stand for the function's
     arguments, and `{{name}}` for an entry of a dict `x`. A format may follow: `{{x[0]:12.5e}}`.
 
-    Example:
+    Examples:
         >>> import sys, jaxopt_lab as jl
         >>> square = jl.interop.Program([sys.executable, "-c", "print('y =', {{x}} ** 2)"], "y")
         >>> print(square(3.0))

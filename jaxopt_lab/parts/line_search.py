@@ -29,13 +29,17 @@ class Trial(NamedTuple):
 
 
 class Found(NamedTuple):
-    """Where a search ended. `length` is zero if it found no lower point."""
+    """Where a search ended. `length` is zero if it found no lower point.
+
+    `blocked` says that it ended against the edge of a region where the objective is not finite.
+    """
 
     x: Array
     fun: Array
     gradient: Array
     length: Array
     evaluations: Array
+    blocked: Array
 
 
 @dataclass(frozen=True)
@@ -123,7 +127,7 @@ class LineSearch:
         def try_next(s: _Search) -> _Search:
             x = line.point(s.length)
             fun, gradient = line.problem.value_and_gradient(x)
-            found = Found(x, fun, gradient, s.length, s.found.evaluations + 1)
+            found = Found(x, fun, gradient, s.length, s.found.evaluations + 1, s.found.blocked)
             trial, fell = _read(line, found), fun - origin.fun
             finite = jnp.isfinite(fun) & jnp.isfinite(trial.slope)
             long = ~finite | self.too_long(line, trial)
@@ -141,6 +145,8 @@ class LineSearch:
             further = jnp.minimum(_extrapolate(s.low, trial), longest)
             spent = width <= jnp.maximum(grain, eps(x) ** 0.75 * low.length)
             spent |= found.evaluations >= _MOST_TRIALS
+            at_edge = spent & ~jnp.isfinite(high.change + high.slope)
+            found = found._replace(blocked=found.blocked | at_edge)
             # Going back to the best point costs an evaluation, but spares a copy at every trial.
             following = jnp.where(spent, best.length, jnp.where(jnp.isinf(width), further, inside))
             done = s.is_last | ~(long | short) | (spent & lowest)
@@ -150,7 +156,7 @@ class LineSearch:
         here, blank = Trial(zero, zero, line.slope), jnp.zeros_like(origin.x)
         descends = (line.slope < 0) & jnp.isfinite(line.slope) & (length > 0)
         start = _Search(
-            found=Found(blank, zero, blank, zero, jnp.zeros((), jnp.int32)),
+            found=Found(blank, zero, blank, zero, jnp.zeros((), jnp.int32), jnp.asarray(False)),
             length=jnp.where(descends, jnp.minimum(length, longest), 0.0),
             low=here,
             high=here._replace(length=far),

@@ -1,6 +1,6 @@
 """Standard test functions with their starts and known answers.
 
-Example:
+Examples:
     >>> import jaxopt_lab as jl
     >>> case = jl.problems.boxed_rosenbrock()
     >>> solution = jl.minimize(case.fun, case.x0, **case.constraints)

@@ -1,6 +1,6 @@
 """The calls of `scipy.optimize` for functions written with JAX. They also work under `jit`.
 
-Example:
+Examples:
     >>> from jaxopt_lab import scipy as optimize
     >>> result = optimize.minimize(lambda x: (x[0] - 3) ** 2, [0], bounds=[(None, 2)])
     >>> print(result.success, result.x.round(2))

@@ -43,7 +43,7 @@ def batch(
     branch. On a CPU this runs the lanes one after another in compiled loops instead, one loop for
     each core. On an accelerator it vectorises a chunk at a time. The result differentiates.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> nearest = lambda p: jl.minimize(lambda x: (x - p) ** 2, 0.0).x
         >>> print(jl.batch(nearest)(jnp.array([1.0, 2.0, 3.0])).round(3))

@@ -83,7 +83,7 @@ def compare(
 ) -> Comparison:
     """Run each solver on each problem whose bounds and constraints it can take.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> table = jl.compare([jl.BFGS()], jl.problems.rosenbrock())
         >>> print(table.rows[0].solver, table.rows[0].status.name)

@@ -50,7 +50,7 @@ def minimax(
 
     The maximum has a kink at the answer, so this minimises `t` with `t >= fun(x)` instead.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> errors = lambda c: c - jnp.array([0.0, 1.0, 4.0])
         >>> print(jl.minimax(errors, 0.0, absolute=True).x.round(2))

@@ -89,7 +89,7 @@ def multistart(
 ) -> Minima:
     """Run `minimize` from many starts, on all cores. Other arguments are those of `minimize`.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> minima = jl.multistart(lambda x: (x**2 - 1) ** 2 + x / 4, 0.5, starts=8)
         >>> print(len(minima), minima.best.x.round(1))

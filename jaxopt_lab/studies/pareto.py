@@ -61,7 +61,7 @@ def pareto_front(
     front and the range of each objective, so their units do not matter. Other arguments are
     those of `minimize`.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> front = jl.pareto_front(lambda x: [x**2, (x - 2) ** 2], 0.5, points=3)
         >>> print(front.values[1].round(2))

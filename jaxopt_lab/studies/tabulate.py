@@ -36,7 +36,7 @@ def tabulate(
     A table shows whether a simulation is smooth or noisy before a solver is chosen for it. The
     runs of a `jl.external` go in parallel, and into its journal.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> print(jl.tabulate(lambda x: x @ x, [0, 0], [2, 0], [0, 1], points=(3, 2)).values)
         [[0. 1.]

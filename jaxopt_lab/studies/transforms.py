@@ -3,7 +3,7 @@
 Prefer `lower` and `upper` for a range. A transform flattens towards its limits, so a minimum on
 a limit is only approached, and a start close to one can pass for a minimum.
 
-Example:
+Examples:
     >>> import jaxopt_lab as jl
     >>> rate = jl.transforms.Exponential()
     >>> fun = jl.transforms.compose(lambda k: k + 4 / k, rate)

@@ -69,10 +69,6 @@ class SparseMatrix:
         each = take(factors, self.pattern.rows)
         return SparseMatrix(jnp.where(each == 0, 0.0, each * self.data), self.pattern)
 
-    def scale_columns(self, factors: Array) -> "SparseMatrix":
-        each = take(factors, self.pattern.columns)
-        return SparseMatrix(jnp.where(each == 0, 0.0, each * self.data), self.pattern)
-
     def transpose(self) -> "SparseMatrix":
         pattern = self.pattern
         return self.from_triplets(self.data, pattern.columns, pattern.rows, self.shape[::-1])

@@ -23,7 +23,7 @@ class AugmentedLagrangian(SequentialMethod):
     Use it with `inner=jl.LBFGSB()` when no matrix fits in memory, and with a method such as
     `inner=jl.NelderMead()` when there are no derivatives.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> circle = lambda x: x @ x - 2
         >>> solution = jl.minimize(jnp.sum, [1.0, 0], eq=circle, solver=jl.AugmentedLagrangian())

@@ -30,7 +30,7 @@ class SimulatedAnnealing(GlobalSearch):
     whole region down to one that shrinks with `√T`, so a cold chain can still hop between basins.
     One step is all the moves at one temperature, and the schedule is spread over the budget.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> wavy = lambda x: jnp.sin(x) / (x**2 + 10)
         >>> print(jl.minimize(wavy, 5.0, solver=jl.SimulatedAnnealing()).x.round(1))

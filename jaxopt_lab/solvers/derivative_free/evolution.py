@@ -36,7 +36,7 @@ class DifferentialEvolution(GlobalSearch):
     is no worse. A generation is evaluated all at once, so it runs in parallel. By default each
     member adapts its own rates (Brest and others, 2006).
 
-    Example:
+    Examples:
         >>> import jax, jaxopt_lab as jl
         >>> case, solver = jl.problems.rastrigin(3), jl.DifferentialEvolution()
         >>> options = dict(case.constraints, solver=solver, key=jax.random.key(1))

@@ -94,7 +94,7 @@ class ModelBased(LocalSearch):
     and averages where it is noisy. Fitting takes time of order `n³`, so it suits up to some tens
     of variables.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> case, solver = jl.problems.rosenbrock(), jl.derivative_free.ModelBased()
         >>> print(jl.minimize(case.fun, case.x0, solver=solver).x.round(1))

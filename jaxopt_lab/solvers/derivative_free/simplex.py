@@ -45,7 +45,7 @@ class NelderMead(SimplexSearch):
     contracts by the result (Nelder and Mead, 1965). When it has collapsed it is built anew around
     the best point, until that no longer helps.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> kinked = lambda x: jnp.abs(x[0] - 1) + jnp.abs(x[0] + x[1])
         >>> print(jl.minimize(kinked, [3.0, 2.0], solver=jl.NelderMead()).x.round(2))

@@ -15,8 +15,8 @@ from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Algebra
-from jaxopt_lab.linalg.vectors import dot, max_abs
-from jaxopt_lab.parts.direction import Direction, Move
+from jaxopt_lab.linalg.vectors import dot, max_abs, scatter_pattern
+from jaxopt_lab.parts.direction import Direction, Move, first_scale
 from jaxopt_lab.parts.line_search import Line, LineSearch, StrongWolfe
 from jaxopt_lab.parts.quasi_newton import QuasiNewton
 from jaxopt_lab.parts.settings import require_part
@@ -40,6 +40,7 @@ class State(NamedTuple):
     recent: Array
     record: Record
     failed: Array
+    blocked: Array
 
 
 @dataclass(frozen=True)
@@ -82,34 +83,41 @@ class LineSearchMethod(Solver):
             recent=jnp.full(line_search.window, at.fun),
             record=Record(at.fun, max_abs(at.stationarity), jnp.zeros((), jnp.int32)),
             failed=jnp.asarray(False),
+            blocked=jnp.asarray(False),
         )
 
     def step(self, problem: Problem, state: State) -> State:
         (direction, line_search), old = self.parts(), state.iterate
         proposal = direction.propose(problem, old, state.memory)
+        step = loops.when(state.blocked, lambda: _sidestep(old), proposal.step)
         # At a saddle the slope is zero, and it is the curvature that promises a decrease.
-        slope = dot(old.gradient, proposal.step) + proposal.bend / 2
-        line = Line(problem, old, proposal.step, slope, jnp.max(state.recent) - old.fun)
+        slope = dot(old.gradient, step) + jnp.where(state.blocked, 0.0, proposal.bend / 2)
+        line = Line(problem, old, step, slope, jnp.max(state.recent) - old.fun)
         found = line_search.search(line, jnp.ones_like(old.fun))
         evaluations = old.evaluations + proposal.evaluations + found.evaluations
         new = problem.report(found.x, found.fun, found.gradient, evaluations)
 
         failed = ~(found.length > 0)
         memory = direction.update(problem, Move(old, new, found.length), state.memory)
-        memory = loops.select(failed, direction.restart(problem, new, memory), memory)
+        memory = loops.select(
+            failed | state.blocked, direction.restart(problem, new, memory), memory
+        )
         record = _note(state.record, new)
-        stalled = (failed & state.failed) | (record.age >= _IDLE_STEPS + 2 * line_search.window)
+        blocked = found.blocked | (state.blocked & failed)
+        stalled = (failed & state.failed & ~blocked) | (
+            record.age >= _IDLE_STEPS + 2 * line_search.window
+        )
         new = new._replace(status=first_status((stalled, Status.STALLED)))
         if proposal.convex is not None:
             new = with_curvature(old, new, proposal.convex, proposal.decrease_left)
-        return State(new, memory, jnp.append(state.recent[1:], new.fun), record, failed)
+        return State(new, memory, jnp.append(state.recent[1:], new.fun), record, failed, blocked)
 
 
 @dataclass(frozen=True)
 class Descent(LineSearchMethod):
     """The line-search method with any direction and any line search from `jl.parts`.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> solver = jl.Descent(jl.parts.BarzilaiBorwein(), jl.parts.Nonmonotone())
         >>> print(jl.minimize(lambda x: (x - 3) ** 2, 0.0, solver=solver).x.round(3))
@@ -133,6 +141,12 @@ class Descent(LineSearchMethod):
 
     def parts(self) -> tuple[Direction, LineSearch]:
         return self.direction, self.line_search
+
+
+def _sidestep(at: Iterate) -> Array:
+    """Downhill in a changing half of the variables, which may lead along an edge of the domain."""
+    chosen = scatter_pattern(at.x, at.evaluations) > 0
+    return jnp.where(chosen, -first_scale(at) * at.stationarity, 0.0)
 
 
 def _note(record: Record, new: Iterate) -> Record:

@@ -39,7 +39,7 @@ class Optax(Solver):
     The optimiser sees the unknowns as one flat vector. Make it once: a new one compiles anew.
     `Solution.evaluations` leaves out those that a line search inside the optimiser makes.
 
-    Example:
+    Examples:
         >>> import optax, jaxopt_lab as jl
         >>> solver = jl.Optax(optax.sgd(0.1, momentum=0.5))
         >>> print(jl.minimize(lambda x: (x - 3) ** 2, 0.0, solver=solver).x.round(3))

@@ -60,7 +60,7 @@ def fit(
 
     The parameters and their standard errors both differentiate with respect to the data.
 
-    Example:
+    Examples:
         >>> import jaxopt_lab as jl
         >>> line = lambda p, x: p["offset"] + p["slope"] * x
         >>> found = jl.fit(line, {"offset": 0, "slope": 1}, [0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9])

@@ -111,7 +111,7 @@ class SQP(Solver):
     It suits dense problems of up to a few hundred variables, above all if the functions are costly
     or a similar problem has just been solved. The start need not be feasible.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> disc = lambda x: 2 - x @ x
         >>> solution = jl.minimize(jnp.sum, [1.0, 0], ineq=disc, solver=jl.SQP())
