@@ -194,7 +194,7 @@ def _per_leaf(axes: Any, tree: Any, name: str) -> list[Any]:
     is_axis = lambda node: node is None
     try:
         prefix, structure = jax.tree.flatten(axes, is_leaf=is_axis)
-        parts = structure.flatten_up_to(tree)
+        parts = structure.flatten_up_to(tree)  # type: ignore[attr-defined]
     except ValueError as error:
         raise ValueError(
             f"{name}={axes!r} does not match the values. Give one axis for all, or one for each."

@@ -170,7 +170,7 @@ def _label(value: Any) -> str:
     """The class of a solver or part, with the parts and settings that are not its defaults."""
     changed = [(f.name, getattr(value, f.name), f.default) for f in dataclasses.fields(value)]
     shown = [
-        _label(setting) if dataclasses.is_dataclass(setting) else f"{name}={setting}"
+        _label(setting) if dataclasses.is_dataclass(setting) else f"{name}={setting!s}"
         for name, setting, default in changed
         if setting != default and (dataclasses.is_dataclass(setting) or np.isscalar(setting))
     ]

@@ -8,7 +8,7 @@ proportional to the live arrays and a dense function is given up on before it fi
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +38,7 @@ class Value(NamedTuple):
 
 
 def jacobian_pattern(
-    fun: Callable[..., Any], inputs: Sequence[Any], known: dict[int, Known], limit: int
+    fun: Callable[..., Any], inputs: Sequence[Any], known: Mapping[int, Known], limit: int
 ) -> Pattern:
     """The pattern of the Jacobian of the flat `fun(x, *data)` in `x`.
 
@@ -61,7 +61,8 @@ def jacobian_pattern(
     values = [Value(_identity(width)), *(Value(known=known.get(i)) for i in range(len(inputs)))]
     (result,) = _Walk(width, limit, {}).run(jaxpr, values, closed.consts)
     shape = (closed.out_avals[0].size, width)
-    return Pattern(*(([], []) if result.depends is None else result.depends.nonzero()), shape)
+    rows, columns = ([], []) if result.depends is None else result.depends.nonzero()
+    return Pattern(rows, columns, shape)
 
 
 class _Walk:
