@@ -48,19 +48,22 @@ def through_ipopt():
 
 def report():
     ps, (ipopt, ipopt_set_up, _) = instances(), timed(through_ipopt, 0)
-    on_device, vectorised = jnp.asarray(ps), jax.jit(jax.vmap(solve))
+    on_device = jnp.asarray(ps)
+    # This run is long, so it is compiled apart and made only once.
+    vectorised, vmap_set_up, _ = timed(lambda: jax.jit(jax.vmap(solve)).lower(ps).compile(), 0)
     banded, dense = jl.batch(solve), jl.batch(lambda p: solve(p, sparse=None))
     runs = {
         "`jl.batch`, `sparse=True`": timed(lambda: banded(on_device)),
-        "`jax.vmap`, `sparse=True`": timed(lambda: vectorised(on_device), 1),
+        "`jax.vmap`, `sparse=True`": timed(lambda: vectorised(on_device), 0),
         "`jl.batch`, the dense default": timed(lambda: dense(on_device), 1),
         "IPOPT": timed(lambda: ipopt(ps), 3),
     }
+    earlier = {"`jax.vmap`, `sparse=True`": vmap_set_up, "IPOPT": ipopt_set_up}
     rows, reference = [], runs["IPOPT"]
     for name, ((fun, success, steps), first, warm) in runs.items():
         same = np.sum(np.abs(fun - reference.result[0]) < 1e-6)
-        spread = f"{min(steps):.0f} to {max(steps):.0f}"
-        set_up = max(first - warm, 0.0) + (ipopt_set_up if name == "IPOPT" else 0.0)
+        spread = f"{min(steps):.0f} to {max(steps):.0f}, mean {np.mean(steps):.0f}"
+        set_up = max(first - warm, 0.0) + earlier.get(name, 0.0)
         speed = [1e3 * warm / LANES, reference.warm / warm, set_up]
         rows.append([name, *speed, int(np.sum(success)), int(same), spread])
     heading = ["Way", "ms a solve", "Times IPOPT", "Set-up, s", "Solved", "IPOPT's value", "Steps"]
