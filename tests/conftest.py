@@ -5,6 +5,7 @@ from importlib.metadata import version
 
 import hypothesis
 import pytest
+from hypothesis.internal.conjecture import providers
 
 # The tests spend their time compiling, so ask for quick compiles rather than quick code.
 _flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
@@ -26,6 +27,9 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("quick")
+# Hypothesis also draws literals from whatever modules are loaded, which depends on the order of
+# the tests. Without them every run has the same examples.
+providers._get_local_constants = providers.Constants
 
 
 def pytest_addoption(parser):

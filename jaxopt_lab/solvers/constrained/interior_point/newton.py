@@ -12,7 +12,7 @@ from jax import Array
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Matrix, Saddle, SaddleFactor
-from jaxopt_lab.linalg.vectors import all_finite, dot, extent, join, max_abs
+from jaxopt_lab.linalg.vectors import all_finite, dot, extent, join, max_abs, scatter_pattern
 from jaxopt_lab.solvers.constrained.interior_point import state as ip
 from jaxopt_lab.solvers.constrained.interior_point.state import State, Variables
 
@@ -115,6 +115,8 @@ def _assemble(
     compliance = ip.on_rows(problem, gaps / duals)
     bottom = compliance * ip.on_rows(problem, push - duals) - give * rows
     unit = jnp.minimum(1.0, state.objective_unit / extent(at.x))
-    free = ip.is_free(problem)
+    # Holding a changing half of the variables may lead along the edge of the domain.
+    held = (state.control.sidestep > 0) & (scatter_pattern(at.x, state.control.sidestep) > 0)
+    free = ip.is_free(problem) & ~held
     saddle = Saddle(hessian, below + above, at.jacobian, compliance + give, free, unit)
     return saddle, top, bottom, push

@@ -41,6 +41,7 @@ class Found(NamedTuple):
         cut: That share relative to the longest that the bounds allow.
         by_objective: Whether the trial passed on the objective alone, which spares the filter.
         negligible: Whether the whole step was too small to matter.
+        blocked: Whether the last trial that was refused lay outside the functions' domain.
     """
 
     trial: Trial
@@ -50,6 +51,7 @@ class Found(NamedTuple):
     accepted: Array
     by_objective: Array
     negligible: Array
+    blocked: Array
     evaluations: Array
 
 
@@ -123,8 +125,9 @@ def search(problem: Problem, state: State, step: NewtonStep, forced: Array) -> F
         )
         correcting = worth_correcting & finite & ~state.is_restoring
         evaluations = s.found.evaluations + 1
+        verdict = accepted, by_objective, negligible, jnp.where(accepted, s.found.blocked, ~finite)
         return _Search(
-            Found(trial, direction, length, cut, accepted, by_objective, negligible, evaluations),
+            Found(trial, direction, length, cut, *verdict, evaluations),
             length * s.residual + ip.residual(problem, trial.constraints, trial.gaps),
             s.corrections + s.correcting,
             correcting,
@@ -132,7 +135,7 @@ def search(problem: Problem, state: State, step: NewtonStep, forced: Array) -> F
         )
 
     no, count = jnp.asarray(False), jnp.zeros((), jnp.int32)
-    unmoved = Found(here, step.direction, 0 * slope, 0 * slope, no, no, no, count)
+    unmoved = Found(here, step.direction, 0 * slope, 0 * slope, no, no, no, no, count)
     start = _Search(unmoved, ip.residual(problem, here.constraints, gaps), count, no, count)
     most_halvings = -jnp.log2(_SHORTEST)
     going = lambda s: step.found & ~s.found.accepted & (s.halvings <= most_halvings)

@@ -118,8 +118,10 @@ class InteriorPoint(Solver):
         )
         near = max_abs(new.iterate.x - state.iterate.x) <= 1e-2 * extent(new.iterate.x)
         polish = _needs_polish(problem, new) & moved
+        doubtful = may_kick | polish | new.is_restoring | (state.control.sidestep > 0)
         iterate = ip.report(problem, new.at, new.variables, new.iterate.evaluations)._replace(
-            status=status, settled=near & ~may_kick & ~polish & ~new.is_restoring
+            status=status,
+            settled=near & ~doubtful,
         )
         polishing = new.control.polishing + (
             polish & (new.barrier <= problem.tol * new.scaling.unit)
@@ -229,12 +231,17 @@ def _note_step(
     stiffer = jnp.maximum(10 * step.shift, max_abs(step.system.top) / reach)
     relaxed = jnp.where(found.cut == 1, 0.0, control.least_shift / 3)
     least_shift = jnp.where(moved & (found.cut > 1e-3), relaxed, stiffer)
+    at_edge = found.blocked & (~moved | (found.cut <= 1e-3))
+    # Variables that lead somewhere are kept until they have had an undamped step.
+    kept = jnp.where(moved & (control.least_shift > 0), control.sidestep, 0)
+    sidestep = jnp.where(at_edge, new.iterate.evaluations, kept)
     short = (found.length < 1e-2) | ~moved
     new = new.with_control(
         shift=jnp.where(step.found & (step.shift > 0), step.shift, control.shift),
         least_shift=jnp.where(jnp.isfinite(least_shift), least_shift, 0.0),
         short_steps=jnp.where(moved & (found.length > 0.2), 0, control.short_steps + short),
-        exhausted=found.negligible & moved,
+        exhausted=found.negligible & moved & (control.sidestep == 0),
+        sidestep=sidestep,
         fresh=control.fresh & ~moved,
         kicks=control.kicks + kick,
     )
@@ -276,7 +283,8 @@ def _choose_mode(
     jammed = ~moved | (control.short_steps >= _MOST_SHORT_STEPS) | control.exhausted
     enters = jammed & infeasible & ~misled
     normal = loops.select(enters, restoration.enter(problem, state), normal)
-    restoring, stationary = restoration.steer(problem, state, promised, ~moved | control.exhausted)
+    stuck = (~moved & ~found.blocked) | control.exhausted
+    restoring, stationary = restoration.steer(problem, state, promised, stuck)
     restoring = restoring.with_control(exhausted=stationary)
     restored = restoration.leave(problem, state)._replace(filter=state.filter.empty(problem.dtype))
     restoring = loops.select(infeasible, restoring, restored)

@@ -45,6 +45,7 @@ def first_state(
         short_steps=count,
         drifting=count,
         exhausted=no,
+        sidestep=count,
         fresh=~warm,
         warm=warm,
         attempt=count,

@@ -51,6 +51,7 @@ class Control(NamedTuple):
         short_steps: How many steps in a row were cut very short.
         drifting: How many steps in a row promised a decrease of the order of the barrier.
         exhausted: Whether the last step left nothing to gain on the current barrier problem.
+        sidestep: Zero, or at the edge of the functions' domain the seed of the variables to hold.
         fresh: Whether the multipliers are placeholders.
         warm: Whether the barrier is still the tiny one of a warm start.
         attempt: How often the method has started again.
@@ -69,6 +70,7 @@ class Control(NamedTuple):
     short_steps: Array
     drifting: Array
     exhausted: Array
+    sidestep: Array
     fresh: Array
     warm: Array
     attempt: Array
