@@ -13,7 +13,7 @@ from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
 from jaxopt_lab.linalg.interface import Matrix
-from jaxopt_lab.linalg.vectors import eps, extent, join, matvec, max_abs, scatter_pattern, vecmat
+from jaxopt_lab.linalg.vectors import eps, join, matvec, max_abs, scatter_pattern, vecmat
 
 
 class ActiveSet(NamedTuple):
@@ -43,7 +43,7 @@ def compliances(
 ) -> tuple[Array, Array]:
     """Roughly how far a unit multiplier moves each variable, and the value of each row."""
     curvatures = jnp.nan_to_num(hessian.row_norms(), posinf=0.0)
-    slope, bend = max_abs(gradient), max_abs(curvatures) * extent(x)
+    slope, bend = max_abs(gradient), max_abs(curvatures * jnp.maximum(1.0, jnp.abs(x)))
     # A variable without curvature yields to a force that the test of success would notice.
     floor = jnp.where(slope > 0, jnp.minimum(jnp.maximum(slope, bend), 1.0), 1.0)
     floor = jnp.maximum(floor, jnp.maximum(eps(x) ** 0.25 * slope, eps(x) ** 0.5 * bend))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from constrained import planted
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -55,6 +55,7 @@ def test_finds_the_planted_point_and_multipliers(solver, kind, seed):
 @pytest.mark.parametrize("kind", ["regular", "dependent", "scaled"])
 @pytest.mark.parametrize("solver", EXACT, ids=name)
 @given(seed=seeds)
+@example(seed=672)  # The largest variable and the largest curvature are far apart.
 def test_derivatives_match_finite_differences(solver, kind, seed):
     p, h = planted.plant(seed, kind), 1e-4
     # SQP's answers are exact to rounding on the active set, which differences need.
