@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
+PYTEST := $(RUN) -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test lint notebooks docs bench wheel-check
+.PHONY: demo test test-slow lint notebooks docs bench wheel-check
 
 demo: $(VENV)/.base
 	$(RUN) -m examples.pendulum
 
 test: $(VENV)/.test
-	$(RUN) -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m ruff check .

@@ -6,32 +6,13 @@ The page says which there are: a benchmark's report goes between its pair of mar
 """
 
 import argparse
-import importlib
 import os
-import platform
 import re
-from importlib.metadata import version
 
-import jax
-
-from benchmarks.timing import DOCS, in_new_process
+from benchmarks.timing import DOCS, in_new_process, machine, report_of
 
 PAGE = DOCS / "benchmarks.md"
 SECTION = re.compile(r"(<!-- (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-
-
-def machine():
-    packages = ["jax", "scipy", "casadi", "optax", "optimistix", "qpax", "slsqp-jax"]
-    return (
-        f"Measured on {os.cpu_count()} {platform.machine()} cores under {platform.system()}, with "
-        f"JAX on `{jax.devices()[0].device_kind}`. Python {platform.python_version()}, "
-        + ", ".join(f"{name} {version(name)}" for name in packages)
-        + "."
-    )
-
-
-def report(name):
-    return importlib.import_module(f"benchmarks.{name}").report()
 
 
 def rewrite(name, text):
@@ -51,7 +32,7 @@ def main():
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     rewrite("machine", in_new_process(machine))
     for name in names:
-        text = in_new_process(report, name)
+        text = in_new_process(report_of, name)
         print(f"\n{name}\n\n{text}", flush=True)
         rewrite(name, text)
 

@@ -1,8 +1,12 @@
 """Timing, tables and figures for the benchmarks."""
 
+import importlib
 import multiprocessing
+import os
+import platform
 import time
 from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,3 +54,17 @@ def save_figure(name, description, draw):
     (DOCS / "figures").mkdir(exist_ok=True)
     figure.savefig(DOCS / "figures" / f"{name}.png", dpi=100)
     return f"![{description}](figures/{name}.png)"
+
+
+def machine():
+    packages = ["jax", "scipy", "casadi", "optax", "optimistix", "qpax", "slsqp-jax"]
+    return (
+        f"Measured on {os.cpu_count()} {platform.machine()} cores under {platform.system()}, with "
+        f"JAX on `{jax.devices()[0].device_kind}`. Python {platform.python_version()}, "
+        + ", ".join(f"{name} {version(name)}" for name in packages)
+        + "."
+    )
+
+
+def report_of(name):
+    return importlib.import_module(f"benchmarks.{name}").report()

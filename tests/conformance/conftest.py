@@ -1,8 +1,12 @@
 import optax
 import pytest
-from conformance.listed import SOLVERS
+from conformance.listed import SLOW, SOLVERS
 
 import jaxopt_lab as jl
+
+
+def marks(name):
+    return [pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name in SLOW)]
 
 
 def pytest_generate_tests(metafunc):
@@ -11,7 +15,6 @@ def pytest_generate_tests(metafunc):
         chosen = {text: eval(text, {"jl": jl, "optax": optax}) for text in asked} or SOLVERS
         # Module scope groups the cases by solver, so that they share its compiled code.
         cases = [
-            pytest.param(solver, id=name, marks=pytest.mark.xdist_group(name))
-            for name, solver in chosen.items()
+            pytest.param(solver, id=name, marks=marks(name)) for name, solver in chosen.items()
         ]
         metafunc.parametrize("solver", cases, scope="module")

@@ -12,6 +12,7 @@ SOLVERS = {
     "LBFGS": jl.LBFGS(),
     "LBFGSB": jl.LBFGSB(),
     "BFGS": jl.BFGS(),
+    "Newton": jl.Newton(),
     "ConjugateGradient": jl.ConjugateGradient(),
     "LevenbergMarquardt": jl.LevenbergMarquardt(),
     "GaussNewton": jl.GaussNewton(),
@@ -21,4 +22,17 @@ SOLVERS = {
     "ModelBased": jl.derivative_free.ModelBased(),
     "SimulatedAnnealing": jl.SimulatedAnnealing(),
     "DifferentialEvolution": jl.DifferentialEvolution(),
+}
+
+# These share most of their code with another listed solver, so `make test` leaves them to CI.
+SLOW = {
+    "InteriorPoint-DampedBFGS",
+    "BFGS",
+    "Newton",
+    "ConjugateGradient",
+    "GaussNewton",
+    "Powell",
+    "HookeJeeves",
+    "ModelBased",
+    "SimulatedAnnealing",
 }

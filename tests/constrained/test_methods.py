@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import jaxopt_lab as jl
 from jaxopt_lab import constrained
 
+pytestmark = pytest.mark.slow
+
 # With these settings step k has the penalty 10^k in the user's own units.
 PLAIN = {"rescale": False, "initial_penalty": 10.0, "growth": 10.0}
 SOLVERS = {

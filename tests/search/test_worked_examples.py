@@ -12,6 +12,8 @@ import jaxopt_lab as jl
 from jaxopt_lab import derivative_free as free
 from jaxopt_lab import problems
 
+pytestmark = pytest.mark.slow
+
 FREE = [problems.rosenbrock(), problems.wood(), problems.fenton_eason(), problems.damped_sine()]
 CASES = [*FREE, *problems.constrained()[1:]]
 SIZE = 4
