@@ -12,7 +12,6 @@ SOLVERS = {
     "LBFGS": jl.LBFGS(),
     "LBFGSB": jl.LBFGSB(),
     "BFGS": jl.BFGS(),
-    "Newton": jl.Newton(),
     "ConjugateGradient": jl.ConjugateGradient(),
     "LevenbergMarquardt": jl.LevenbergMarquardt(),
     "GaussNewton": jl.GaussNewton(),
