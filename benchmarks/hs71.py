@@ -41,7 +41,7 @@ def through_casadi(name):
     rows = peers.casadi.vertcat(sphere(x, p), product(x, p))
     solver = peers.nlp_solver(name, {"x": x, "p": p, "f": objective(x), "g": rows})
     box = {"x0": START, "lbx": 1, "ubx": 5, "lbg": 0, "ubg": np.array([0, np.inf])}
-    return lambda ps: np.ravel(solver.map(len(ps))(p=ps.T, **box)["f"])
+    return lambda ps: solver.map(len(ps))(p=ps.T, **box)["f"].full().ravel()
 
 
 def slsqp(p):
