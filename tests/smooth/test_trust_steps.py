@@ -1,12 +1,14 @@
 """Each trust-region step minimises the model on the set that defines it."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
 from smooth.shared import SIZE, definite, indefinite, name, seeds, symmetric, unit
 
+import jaxopt_lab as jl
 from jaxopt_lab import parts
 from jaxopt_lab.extend import Quadratic
 from jaxopt_lab.linalg.dense_algebra import DenseMatrix
@@ -119,3 +121,11 @@ def test_truncated_cg_ends_at_the_newton_step_or_on_the_boundary(rng):
     assert_allclose(within(CG, matrix, g, 1e3), -np.linalg.solve(matrix, g), atol=1e-10)
     assert_allclose(within(CG, matrix, g, 1e-3), -1e-3 * unit(g))
     assert_allclose(np.linalg.norm(within(CG, indefinite(rng), g, 1e3)), 1e3)
+
+
+def test_trust_region_leaps_over_ripples():
+    # The ripples keep the steps so short that a thousand of them cover a fiftieth of the way.
+    rippled = lambda x: jnp.sqrt(1 + x @ x) + 0.03 * jnp.sum(jnp.sin(20 * x) ** 2)
+    found = jl.minimize(rippled, jnp.array([9000.0, -200.0]), solver=jl.TrustRegion(radius=0.01))
+    assert found.success
+    assert found.fun < 2

@@ -27,6 +27,8 @@ from jaxopt_lab.solvers.unconstrained.shared import algebra_for, with_curvature
 
 # Each rejection quarters the radius, so this many take it below any rounding.
 _MOST_TRIALS = 60
+# A solve that takes this many steps is creeping, and the way that it has come is worth following.
+_STEPS_PER_LEAP = 100
 
 
 class State(NamedTuple):
@@ -36,6 +38,8 @@ class State(NamedTuple):
     scale: Array | None
     last_gradient: Array
     stuck: Array
+    anchor: Array  # where the last leap ended
+    since_leap: Array
 
 
 class _Attempt(NamedTuple):
@@ -52,7 +56,8 @@ class TrustRegion(Solver):
     """The default for small and medium problems without constraints.
 
     Each step minimises `g·p + p·Hp/2` with `|p| <= radius`, and is taken if the objective keeps
-    part of the model's promise. With the exact Hessian it leaves saddle points.
+    part of the model's promise. With the exact Hessian it leaves saddle points. After every
+    hundred steps it also tries to leap ahead along their sum.
 
     Attributes:
         subproblem: How the model is minimised. `TruncatedCG` and `Lanczos` never form the Hessian.
@@ -99,6 +104,8 @@ class TrustRegion(Solver):
             scale=jnp.zeros_like(at.x) if self.scaled else None,
             last_gradient=jnp.zeros_like(at.fun),
             stuck=jnp.asarray(False),
+            anchor=at.x,
+            since_leap=jnp.zeros((), jnp.int32),
         )
 
     def step(self, problem: Problem, state: State) -> State:
@@ -125,6 +132,8 @@ class TrustRegion(Solver):
         zero = jnp.zeros((), jnp.int32)
         here = _Attempt(old.x, old.fun, old.gradient, state.radius, jnp.asarray(False), zero)
         last = loops.while_loop(going, attempt, here)
+        leaps = last.accepted & (state.since_leap >= _STEPS_PER_LEAP)
+        last = _leap(problem, last, state.anchor, leaps)
         x, fun, gradient, radius, *_ = loops.select(last.accepted, last, here)
         new = problem.report(x, fun, gradient, old.evaluations + last.trials)
         # A step that could have missed a saddle gets a second try, which looks for one.
@@ -133,7 +142,8 @@ class TrustRegion(Solver):
         if convex is not None:
             new = with_curvature(old, new, convex | stalled, model.decrease_left)
         memory = self.hessian.update(state.memory, _linear(old), _linear(new), old.constraints)
-        return State(new, radius, memory, state.scale, norm(old.gradient), ~last.accepted)
+        trail = jnp.where(leaps, x, state.anchor), jnp.where(leaps, 0, state.since_leap + 1)
+        return State(new, radius, memory, state.scale, norm(old.gradient), ~last.accepted, *trail)
 
     def _model(self, problem: Problem, state: State) -> tuple[Quadratic, State]:
         """The model in the variables in which the region is a ball."""
@@ -164,6 +174,23 @@ class TrustRegion(Solver):
         if self.subproblem.leaves_saddles and not self._matrix_free:
             return None, model.is_convex()
         return model.way_down(state.stuck | (max_abs(state.iterate.gradient) <= problem.tol))
+
+
+def _leap(problem: Problem, start: _Attempt, anchor: Array, wanted: Array) -> _Attempt:
+    """Double the distance from `anchor` for as long as the objective falls.
+
+    Ripples keep every model's range short, but the sum of many steps shows the trend beneath them.
+    """
+
+    def double(carry: tuple[_Attempt, Array]) -> tuple[_Attempt, Array]:
+        best = carry[0]._replace(trials=carry[0].trials + 1)
+        x = 2 * best.x - anchor
+        fun, gradient = problem.value_and_gradient(x)
+        falls = all_finite(fun, gradient) & (fun < best.fun)
+        best = loops.select(falls, best._replace(x=x, fun=fun, gradient=gradient), best)
+        return best, falls & (best.trials < _MOST_TRIALS)
+
+    return loops.while_loop(lambda carry: carry[1], double, (start, wanted))[0]
 
 
 def _kept_share(old: Iterate, x: Array, fun: Array, gradient: Array, promised: Array) -> Array:
