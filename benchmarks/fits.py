@@ -78,7 +78,7 @@ def first_call(one, y, repeats):
     for _ in range(repeats):
         jax.clear_caches()
         started = time.perf_counter()
-        jax.block_until_ready(jax.jit(one)(y))
+        jax.block_until_ready(one(y))
         seconds.append(time.perf_counter() - started)
     return float(np.median(seconds))
 
@@ -108,7 +108,10 @@ def report(count=10_000, repeats=3) -> str:
         first = "" if name.startswith("loop") else first
         rows.append([name, each, each / base, first, solved, f"{error:.0e}"])
     singles = {"jl.least_squares": ours, "Optimistix LM": optimistix}
-    firsts = [[name, first_call(one, data[0], repeats)] for name, one in singles.items()]
+    firsts = [
+        [name, *(first_call(call, data[0], repeats) for call in (one, jax.jit(one)))]
+        for name, one in singles.items()
+    ]
     heading = ["way", "µs a fit", "relative", "first call, s", "successes", "largest error"]
     return "\n\n".join(
         [
@@ -118,7 +121,7 @@ def report(count=10_000, repeats=3) -> str:
             "`jl.batch` uses every core, and the loops one.",
             table(heading, rows),
             "The first call of a single fit, tracing and compiling included:",
-            table(["solver", "seconds"], firsts),
+            table(["solver", "plain call, s", "under `jax.jit`, s"], firsts),
         ]
     )
 

@@ -90,8 +90,8 @@ def speeds():
 
 def first_call(which):
     p = np.array([40.0, 25])
-    if which == "jaxopt_lab":
-        call = lambda: solve(p).x
+    if which.startswith("jaxopt_lab"):
+        call = lambda: (jax.jit(solve) if "jit" in which else solve)(p).x
     else:
         import optimistix
         import slsqp_jax
@@ -130,7 +130,9 @@ def scaling_figure(rows):
 
 
 def report():
-    firsts = [[name, *in_new_process(first_call, name)] for name in ("jaxopt_lab", "slsqp-jax")]
+    libraries = ("jaxopt_lab", "jaxopt_lab under `jax.jit`", "slsqp-jax")
+    runs = [[in_new_process(first_call, name) for name in libraries] for _ in range(3)]
+    firsts = [[name, *sorted(each)[1]] for name, *each in zip(libraries, *runs, strict=True)]
     sizes = [in_new_process(scaling, lanes) for lanes in (LANES // 10, LANES, 10 * LANES)]
     return "\n\n".join(
         [
@@ -139,7 +141,7 @@ def report():
             "core. The peers use one; CasADi's loop inside CasADi, and SLSQP has hand-written "
             "derivatives.",
             speeds(),
-            "The first call in a new process, tracing and compiling included:",
+            "The first call, tracing and compiling included, as the median of three new processes:",
             table(["Library", "Seconds", "Objective"], firsts),
             table(["Instances", "Seconds", "Peak memory of the process, MiB"], sizes),
             scaling_figure(sizes),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_lab.api import choice, inputs
+from jaxopt_lab.api import choice, effort, inputs
 from jaxopt_lab.api.task import Shapes, Task
 from jaxopt_lab.core import driver, progress
 from jaxopt_lab.core.driver import Outcome
@@ -59,7 +59,9 @@ def run(
     rule, operand = derivative.split()
     watcher = None if callback is None else Opaque(callback)
     plan = Plan(solver, rule, rule.step_limit(max_steps), length, watcher, bool(progress))
-    return _solve(plan, task, max_steps, warm_start, inputs.read_key(key), operand)
+    operands = task, max_steps, warm_start, inputs.read_key(key), operand
+    hasty = effort.haste_pays(task.problem, solver, *operands)
+    return (_solve_hastily if hasty else _solve_well)(plan, *operands)
 
 
 def prepare(
@@ -92,7 +94,6 @@ def _history_length(problem: Problem, max_steps: Any) -> int:
     return int(max_steps)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _solve(
     plan: Plan,
     task: Task,
@@ -107,6 +108,10 @@ def _solve(
     if plan.progress:
         progress.show_end(found)
     return task.solution(found)
+
+
+_solve_well = jax.jit(_solve, static_argnums=0)
+_solve_hastily = jax.jit(_solve, static_argnums=0, compiler_options=effort.HASTY)
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """Questions about traced programs: what is in them, and whether two are the same."""
 
+import math
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -19,6 +20,20 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def primitive_names(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
+
+
+def work(jaxpr: Any) -> float:
+    """The sum of each operation's largest array; infinite if it loops or calls the host."""
+    total = 0
+    for equation in equations(jaxpr):
+        name = equation.primitive.name
+        if name in ("while", "scan", "ffi_call") or "callback" in name:
+            return math.inf
+        total += max(
+            (getattr(atom.aval, "size", 1) for atom in (*equation.invars, *equation.outvars)),
+            default=0,
+        )
+    return total
 
 
 def fingerprint(jaxpr: Any) -> Hashable:

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxopt_lab.core import modes
 from jaxopt_lab.core.captured import snapshot
-from jaxopt_lab.core.jaxprs import fingerprint
+from jaxopt_lab.core.jaxprs import fingerprint, work
 from jaxopt_lab.core.layout import Layout, Opaque, is_array
 from jaxopt_lab.linalg import loops
 
@@ -63,6 +63,11 @@ class Program:
         if at_most not in self._orders:
             self._orders[at_most] = modes.derivative_order(self.value, self._inputs, at_most)
         return self._orders[at_most]
+
+    @functools.cached_property
+    def work(self) -> float:
+        """A rough cost of one evaluation, in operations on numbers."""
+        return work(self._jaxpr.jaxpr)
 
     @property
     def axes(self) -> frozenset[Any]:

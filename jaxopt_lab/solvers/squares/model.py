@@ -66,7 +66,13 @@ def residual_of(problem: Problem) -> Function:
 
 def count_residuals(problem: Problem) -> int:
     x = jax.ShapeDtypeStruct((problem.size,), problem.dtype)
-    return jax.eval_shape(residual_of(problem), x).size
+    return _evaluate.eval_shape(residual_of(problem), x).size
+
+
+# Under `jit` the trace is kept, which plain calls of a solve need to be quick.
+@jax.jit
+def _evaluate(function: Function, x: Array) -> Array:
+    return function(x)
 
 
 def is_dense(problem: Problem) -> bool:

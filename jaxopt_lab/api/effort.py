@@ -1,0 +1,30 @@
+"""How hard the compiler should work on a solve."""
+
+from typing import Any
+
+import jax
+
+from jaxopt_lab.api.inputs import is_traced
+from jaxopt_lab.core.problem import Problem
+from jaxopt_lab.core.solver import Solver
+from jaxopt_lab.core.tracing import Traced
+
+#: Compiles in about half the time, to code that is several times slower.
+HASTY = {"xla_backend_optimization_level": 0}
+
+# Up to these, a hasty solve still takes less than Python needs to check its arguments.
+_MOST_UNKNOWNS = 12
+_MOST_WORK = 2000
+
+
+def haste_pays(problem: Problem, solver: Solver, *operands: Any) -> bool:
+    """Whether this is a tiny solve called straight from Python, where compiling is all the cost."""
+    # Methods without derivatives take thousands of evaluations even in two variables.
+    if problem.size + problem.n_rows > _MOST_UNKNOWNS or solver.derivative_order == 0:
+        return False
+    nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
+    work = sum(n.program.work if isinstance(n, Traced) else getattr(n, "size", 1) for n in nodes)
+    if work > _MOST_WORK or jax.default_backend() != "cpu":
+        return False
+    # Inside a `jit` even a constant is traced, and only the outermost one takes options.
+    return not is_traced((problem, operands, jax.device_put(0)))
