@@ -83,7 +83,7 @@ def begin(
 ) -> Run:
     """Evaluate the start, moved into the box, and judge it."""
     state = solver.init(problem, start._replace(x=problem.clip(start.x)))
-    iterate, scale = state.iterate, Scale.unknown(problem)
+    iterate, scale = state.iterate, Scale.at_start(state.iterate)
     errors = solver.measure(problem, state, scale)
     zero = jnp.zeros((), jnp.int32)
     watch = Watch(zero, errors.worst, iterate.fun, extent(iterate.x))

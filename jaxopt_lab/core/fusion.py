@@ -29,13 +29,13 @@ _NEWEST_TESTED_JAX = (0, 12)
 _CONTAINERS = frozenset({"jit", "while", "scan", "cond", "closed_call", "custom_jvp_call"})
 _SAFE = frozenset(
     """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
-    ceil clamp concatenate convert_element_type copy cos cosh div dynamic_slice dynamic_update_slice
-    eq exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log log1p logistic lt max min
-    mul ne neg nextafter not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem reshape rev round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack xor
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp concatenate convert_element_type copy cos cosh div
+    dynamic_slice dynamic_update_slice eq exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite le log log1p logistic lt max min mul ne neg nextafter not or pad pow reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
     """.split()  # noqa: SIM905
 )
 

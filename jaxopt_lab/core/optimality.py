@@ -41,8 +41,9 @@ class Scale(NamedTuple):
     peak: Array
 
     @classmethod
-    def unknown(cls, problem: Problem) -> "Scale":
-        return cls(jnp.zeros((), problem.dtype), jnp.zeros((), problem.dtype))
+    def at_start(cls, start: Iterate) -> "Scale":
+        zero = jnp.zeros((), start.x.dtype)
+        return cls(zero, zero if start.gradient is None else _promise(start))
 
     def after_step(self, old: Iterate, new: Iterate) -> "Scale":
         if new.gradient is None:
@@ -51,7 +52,7 @@ class Scale(NamedTuple):
         recent = jnp.maximum(secant, self.curvature / 2)
         return Scale(
             jnp.where(jnp.isfinite(secant), recent, self.curvature),
-            jnp.maximum(self.peak, max_abs(old.gradient) * extent(old.x)),
+            jnp.maximum(self.peak, _promise(new)),
         )
 
     def unit(self, iterate: Iterate) -> Array:
@@ -63,13 +64,20 @@ class Scale(NamedTuple):
         return jnp.where(size > 0, jnp.minimum(size, 1.0), 1.0)
 
 
+def _promise(at: Iterate) -> Array:
+    return max_abs(at.gradient) * extent(at.x)
+
+
 def measure(problem: Problem, iterate: Iterate, scale: Scale) -> Errors:
     """The KKT errors of an iterate."""
     unit = scale.unit(iterate)
-    optimality = jnp.maximum(
-        max_abs(iterate.stationarity / force_scales(iterate, unit)),
-        complementarity(problem, iterate, unit),
-    )
+    if iterate.stationarity is iterate.gradient:
+        # With nothing to balance the gradient, its largest entry is the worst.
+        largest = max_abs(iterate.gradient)
+        unbalanced = largest / jnp.maximum(largest, unit)
+    else:
+        unbalanced = max_abs(iterate.stationarity / force_scales(iterate, unit))
+    optimality = jnp.maximum(unbalanced, complementarity(problem, iterate, unit))
     return Errors(optimality, *feasibility(problem, iterate))
 
 

@@ -1,15 +1,17 @@
 """Products and norms, at full precision, that keep small loops free of library calls."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 # Up to this many multiplications a fused multiply-and-sum beats a call to a matrix kernel, and
 # it lets XLA compile the enclosing loop as one kernel.
 _FUSED_PRODUCT = 4095
+_LONG = 4096
 # The default for float32 products on a GPU keeps only ten bits.
 _FULL = jax.lax.Precision.HIGHEST
 
@@ -45,9 +47,26 @@ def norm(v: Array) -> Array:
     return size * jnp.sqrt(jnp.sum(jnp.square(v / size)))
 
 
+@functools.partial(jax.jit, static_argnames="axis", inline=True)
 def max_abs(v: Array, axis: int | None = None) -> Array:
-    """The largest magnitude; zero for an empty array."""
-    return jnp.max(jnp.abs(v), axis=axis, initial=0.0)
+    """The largest magnitude; NaN if any entry is, and zero for an empty array."""
+    return _max_abs_by_bits(v, axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _max_abs_by_bits(v: Array, axis: int | None) -> Array:
+    # On a CPU, JAX 0.10 drops NaNs from the maximum of a long array or a wide batch. As integers,
+    # magnitudes keep their order with NaN on top, and the reduction needs no temporary array.
+    # The sign is masked off, since XLA drops an `abs` that it thinks idle, and a NaN may have one.
+    integer = jnp.dtype(f"int{8 * v.dtype.itemsize}")
+    magnitudes = lax.bitcast_convert_type(v, integer) & jnp.iinfo(integer).max
+    return lax.bitcast_convert_type(jnp.max(magnitudes, axis=axis, initial=0), v.dtype)
+
+
+@_max_abs_by_bits.defjvp
+def _max_abs_jvp(axis: int | None, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    plain = lambda v: jnp.max(jnp.abs(v), axis=axis, initial=0.0)
+    return _max_abs_by_bits(*primals, axis), jax.jvp(plain, primals, tangents)[1]
 
 
 def extent(x: Array) -> Array:
@@ -67,7 +86,8 @@ def join(parts: Sequence[Array]) -> Array:
 def all_finite(*arrays: Array) -> Array:
     finite = jnp.asarray(True)
     for array in arrays:
-        finite &= jnp.all(jnp.isfinite(array))
+        # The largest magnitude of a long array is usually needed anyway, which saves a pass.
+        finite &= jnp.all(jnp.isfinite(max_abs(array) if jnp.size(array) > _LONG else array))
     return finite
 
 

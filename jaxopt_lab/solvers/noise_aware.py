@@ -99,7 +99,7 @@ class NoiseAware(Solver):
         count, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
         iterate = inner.iterate._replace(settled=no, status=first_status())
         worst = jnp.full((), jnp.inf, problem.dtype)
-        scale = Scale.unknown(problem)
+        scale = Scale.at_start(iterate)
         return State(iterate, inner, step, found, scale, count, worst, count, count, no)
 
     def step(self, problem: Problem, state: State) -> State:

@@ -176,7 +176,7 @@ class SequentialMethod(Solver):
             jnp.minimum(penalty, max(self.initial_penalty, eps(penalty) ** -0.3)),
             estimates,
             sizes,
-            Scale.unknown(problem),
+            Scale.at_start(iterate),
             unknown,
             Progress(tolerance, unknown, count, unknown, count, jnp.asarray(True)),
             start.key,

@@ -26,13 +26,13 @@ def relative_error(problem: Problem, model: Model) -> Array:
     """
     alone = _cosines(problem, model) * (model.length * reciprocal(model.norms))
     steps = jnp.maximum(jnp.abs(model.newton), alone)
-    return jnp.minimum(jnp.max(steps / resolution(model.x, model.peak)), 1.0)
+    return jnp.minimum(max_abs(steps / resolution(model.x, model.peak)), 1.0)
 
 
 def within_rounding(problem: Problem, model: Model) -> Array:
     """Whether the errors expected in the residuals and the Jacobian explain the step."""
     explained = jnp.abs(model.spectrum.projected) <= _MARGIN * (model.noise + model.blur)
-    return jnp.all(explained) & (jnp.max(_cosines(problem, model)) <= _MARGIN * model.noise)
+    return jnp.all(explained) & (max_abs(_cosines(problem, model)) <= _MARGIN * model.noise)
 
 
 def step_is_slight(model: Model) -> Array:
