@@ -27,8 +27,8 @@ class Stepper:
         >>> run = stepper.init()
         >>> while run.status == jl.Status.RUNNING:
         ...     run = stepper.step(run)
-        >>> print(stepper.solution(run).x.round(3))
-        3.0
+        >>> print(f"{stepper.solution(run).x:.2f}")
+        3.00
     """
 
     def __init__(

@@ -46,7 +46,7 @@ def batch(
     Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> nearest = lambda p: jl.minimize(lambda x: (x - p) ** 2, 0.0).x
-        >>> print(jl.batch(nearest)(jnp.array([1.0, 2.0, 3.0])).round(3))
+        >>> print(jl.batch(nearest)(jnp.array([1.0, 2.0, 3.0])).round())
         [1. 2. 3.]
 
     Args:

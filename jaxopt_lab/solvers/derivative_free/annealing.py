@@ -33,7 +33,7 @@ class SimulatedAnnealing(GlobalSearch):
     Examples:
         >>> import jax.numpy as jnp, jaxopt_lab as jl
         >>> wavy = lambda x: jnp.sin(x) / (x**2 + 10)
-        >>> print(jl.minimize(wavy, 5.0, solver=jl.SimulatedAnnealing()).x.round(1))
+        >>> print(f"{jl.minimize(wavy, 5.0, solver=jl.SimulatedAnnealing()).x:.1f}")
         -1.3
 
     Attributes:

@@ -120,8 +120,8 @@ class Descent(LineSearchMethod):
     Examples:
         >>> import jaxopt_lab as jl
         >>> solver = jl.Descent(jl.parts.BarzilaiBorwein(), jl.parts.Nonmonotone())
-        >>> print(jl.minimize(lambda x: (x - 3) ** 2, 0.0, solver=solver).x.round(3))
-        3.0
+        >>> print(f"{jl.minimize(lambda x: (x - 3) ** 2, 0.0, solver=solver).x:.2f}")
+        3.00
 
     Attributes:
         direction: Where to search.

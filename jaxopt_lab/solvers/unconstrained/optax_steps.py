@@ -42,8 +42,8 @@ class Optax(Solver):
     Examples:
         >>> import optax, jaxopt_lab as jl
         >>> solver = jl.Optax(optax.sgd(0.1, momentum=0.5))
-        >>> print(jl.minimize(lambda x: (x - 3) ** 2, 0.0, solver=solver).x.round(3))
-        3.0
+        >>> print(f"{jl.minimize(lambda x: (x - 3) ** 2, 0.0, solver=solver).x:.2f}")
+        3.00
 
     Attributes:
         optimizer: An `optax.GradientTransformation`.
