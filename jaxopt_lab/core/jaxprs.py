@@ -56,18 +56,20 @@ def fingerprint(jaxpr: Any) -> Hashable:
 
     inputs = define([*jaxpr.constvars, *jaxpr.invars])
     body = tuple(
-        (e.primitive, use(e.invars), _parameter(e.params), define(e.outvars)) for e in jaxpr.eqns
+        (e.primitive, use(e.invars), parameters_key(e.params), define(e.outvars))
+        for e in jaxpr.eqns
     )
     return inputs, body, use(jaxpr.outvars)
 
 
-def _parameter(value: Any) -> Hashable:
+def parameters_key(value: Any) -> Hashable:
+    """A value that is equal only for equations' parameters that mean the same."""
     if isinstance(value, ClosedJaxpr):
         return fingerprint(value.jaxpr), tuple(map(Opaque, value.consts))
     if isinstance(value, Jaxpr):
         return fingerprint(value)
     if isinstance(value, dict):
-        return tuple((name, _parameter(item)) for name, item in value.items())
+        return tuple((name, parameters_key(item)) for name, item in value.items())
     if type(value) in (tuple, list):
-        return tuple(map(_parameter, value))
+        return tuple(map(parameters_key, value))
     return Opaque(value)

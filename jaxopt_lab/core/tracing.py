@@ -19,6 +19,7 @@ from jaxopt_lab.core import modes
 from jaxopt_lab.core.captured import snapshot
 from jaxopt_lab.core.jaxprs import fingerprint, work
 from jaxopt_lab.core.layout import Layout, Opaque, is_array
+from jaxopt_lab.core.packing import packed
 from jaxopt_lab.linalg import loops
 
 # Takes what the user's function returned; checks it and gives the value and the aux.
@@ -53,8 +54,9 @@ class Program:
     @functools.cached_property
     def value(self) -> modes.Flat:
         """The flat value, differentiable in both modes."""
-        first = lambda *inputs: self.outputs(*inputs)[0]
-        return modes.with_both_modes(first, self._jaxpr.jaxpr, self._inputs)
+        closed = packed(self._jaxpr) or self._jaxpr
+        first = lambda *inputs: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)[0]
+        return modes.with_both_modes(first, closed.jaxpr, self._inputs)
 
     def order(self, at_most: int) -> int:
         """How many derivatives the program has, looking no further than `at_most`."""

@@ -10,6 +10,7 @@ from jax import lax
 
 pytest.importorskip("asdex")
 
+from jaxopt_lab.core.packing import packed
 from jaxopt_lab.linalg.sparse import Pattern, colouring
 from jaxopt_lab.linalg.sparse.detection import jacobian_pattern
 from jaxopt_lab.linalg.sparse.pattern import NoUsefulPattern
@@ -147,3 +148,11 @@ def test_a_full_row_and_column_cost_few_passes():
     assert found.passes == 3
     product = jax.jit(lambda x: found.evaluate(fun, x, verify=True).mv(jnp.cos(x)))(x)
     np.testing.assert_allclose(product, jax.jvp(fun, (x,), (jnp.cos(x),))[1], rtol=1e-10)
+
+
+def test_python_loop_keeps_its_pattern():
+    rows = lambda x: jnp.array([x[k % N] * jnp.sin(x[5 * k % 7]) - k for k in range(40)])
+    x = np.linspace(1.0, 2.0, N)
+    closed = packed(jax.make_jaxpr(rows)(x))
+    short = lambda x: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, x)[0]
+    np.testing.assert_array_equal(detected(short), jax.jit(jax.jacfwd(rows))(x) != 0)
