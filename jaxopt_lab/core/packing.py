@@ -30,6 +30,7 @@ _SMALL = 1024
 # Over all values of a program, to bound the memory of their places.
 _MOST_ENTRIES = 10_000_000
 _POSITIONS = 2**32
+_WIDE_FLOATS = (np.float32, np.float64)
 
 _PACKABLE = frozenset(
     """
@@ -118,11 +119,20 @@ class _Plan:
             pool.extend(value.constant.ravel())
         return self._known[key][0]
 
+    def _constant(self, places: np.ndarray) -> np.ndarray | None:
+        found = [divmod(place, _POSITIONS) for place in places.ravel().tolist()]
+        if not found or any(pack not in self._constants for pack, _ in found):
+            return None
+        return np.reshape([self._constants[pack][at] for pack, at in found], places.shape)
+
     def _results(self, operation: Operation, operands: list[np.ndarray]) -> list[np.ndarray]:
         is_small = all(value.size <= _SMALL for value in operation.results)
         if is_small and operation.name in _REARRANGEMENTS:
             moved = _REARRANGEMENTS[operation.name](*operands, **operation.params)
             return moved if isinstance(moved, list) else [moved]
+        is_assignment = operation.name == "scatter" and operation.results[0].dtype in _WIDE_FLOATS
+        if is_small and is_assignment and (indices := self._constant(operands[1])) is not None:
+            return [_assigned(operation, operands[0], indices, operands[2])]
         if operation.name == "total":
             shape = operation.results[0].shape
             operands = [np.stack([np.broadcast_to(term, shape) for term in operands], -1)]
@@ -163,6 +173,15 @@ class _Plan:
 def _span(pack: int, first: int, value: Value) -> np.ndarray:
     start = pack * _POSITIONS + first
     return np.arange(start, start + value.size, dtype=np.int64).reshape(value.shape)
+
+
+def _assigned(scatter: Operation, old: np.ndarray, indices: np.ndarray, new: np.ndarray) -> Any:
+    """The places after `.at[indices].set`, found by running it on serial numbers."""
+    serials = np.arange(old.size + new.size, dtype=scatter.results[0].dtype)
+    kept, fresh = serials[: old.size].reshape(old.shape), serials[old.size :].reshape(new.shape)
+    with jax.ensure_compile_time_eval():
+        (chosen,) = scatter.apply(kept, indices, fresh)
+    return np.append(old, new)[np.asarray(chosen, int)]
 
 
 def _read(packs: dict[int, Any], places: np.ndarray, dtype: Any) -> Any:

@@ -117,7 +117,7 @@ def _with_totals(operations: list[Operation], result: Value) -> list[Operation]:
     uses = Counter([result, *(value for operation in operations for value in operation.operands)])
     chains: dict[Value, list[Operation]] = {}
     for operation in operations:
-        if operation.name in ("add", "sub") and operation.results[0].dtype.kind == "f":
+        if operation.name in ("add", "sub") and operation.results[0].dtype.kind in "fc":
             sides = operation.operands if operation.name == "add" else operation.operands[:1]
             open_ends = [side for side in sides if side in chains and uses[side] == 1]
             chain = chains.pop(max(open_ends, key=lambda v: len(chains[v]))) if open_ends else []

@@ -43,6 +43,13 @@ def _alternating(x):
     return total
 
 
+def _assigned(x):
+    table = jnp.ones((25, 2))
+    for k, t in enumerate(TIMES):
+        table = table.at[k % 28, k % 2].set(jnp.exp(t * x[k % 6]))  # Some rows do not exist.
+    return table.at[3].set(x[:2]).at[jnp.argmax(x), 0].set(x[0]).at[-1].add(x[1])
+
+
 def _opaque_between(x):
     y = lax.fori_loop(0, 3, lambda _, y: jnp.sin(y) + 0.5, x) + jax.nn.softplus(jnp.cumsum(x))
     return jnp.sort(jnp.array([jnp.exp(-t * y[k % 6]) * y[-1] for k, t in enumerate(TIMES)]))
@@ -66,6 +73,7 @@ LOOPS = {
     "branches": lambda x: sum(jnp.where(x[1] > t, x[0] ** 3, jnp.abs(x[2] - t)) for t in TIMES),
     "complex": lambda x: jnp.abs(sum(jnp.exp(1j * t * x[0]) * x[1] for t in TIMES)),
     "alternating": _alternating,
+    "assigned": _assigned,
     "opaque between": _opaque_between,
     "constant roots": _with_constant_roots,
     "roots only compared": _with_roots_only_compared,
