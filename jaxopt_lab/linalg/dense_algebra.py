@@ -67,8 +67,11 @@ class DenseFactor(NamedTuple):
         def refine(_: Array, guess: Array) -> Array:
             return guess + self.lu.solve(rhs - matvec(self.balanced, guess))
 
-        solution = self.scale * loops.fori_loop(0, 1 + REFINEMENTS, refine, jnp.zeros_like(rhs))
-        return solution[: top.size], solution[top.size :]
+        scaled = loops.fori_loop(0, 1 + REFINEMENTS, refine, jnp.zeros_like(rhs))
+        # Split before multiplying: on some AVX2 processors JAX 0.10 miscompiles a batch of
+        # products of which four entries in six are joined to another array.
+        size = top.size
+        return self.scale[:size] * scaled[:size], self.scale[size:] * scaled[size:]
 
 
 @dataclass(frozen=True)
