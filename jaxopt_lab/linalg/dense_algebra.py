@@ -64,14 +64,15 @@ class DenseFactor(NamedTuple):
         rhs = self.scale * join([jnp.where(system.free, top, 0.0), bottom])
 
         # Refining against the unregularised matrix takes the regularisation's error back out.
-        def refine(_: Array, guess: Array) -> Array:
-            return guess + self.lu.solve(rhs - matvec(self.balanced, guess))
+        def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            guess = carry[0] + self.lu.solve(rhs - matvec(self.balanced, carry[0]))
+            # Unscale inside the loop, where the product cannot fuse with the slices below: on
+            # some AVX2 processors JAX 0.10 miscompiles that for a batch of four entries in six.
+            return guess, self.scale * guess
 
-        scaled = loops.fori_loop(0, 1 + REFINEMENTS, refine, jnp.zeros_like(rhs))
-        # Split before multiplying: on some AVX2 processors JAX 0.10 miscompiles a batch of
-        # products of which four entries in six are joined to another array.
-        size = top.size
-        return self.scale[:size] * scaled[:size], self.scale[size:] * scaled[size:]
+        zero = jnp.zeros_like(rhs)
+        both = loops.fori_loop(0, 1 + REFINEMENTS, refine, (zero, zero))[1]
+        return both[: top.size], both[top.size :]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import jaxopt_lab as jl
 
 pytestmark = pytest.mark.slow
 
-LANES = 64
+LANES = 1024
 # As users compile it, where the other tests ask for quick compiles.
 OPTIMISED = {"xla_backend_optimization_level": 3}
 if jax.__version__.startswith("0.10."):
