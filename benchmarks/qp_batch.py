@@ -1,6 +1,7 @@
 """A batch of small dense quadratic programs, against qpax."""
 
 import bisect
+import os
 
 import jax
 import numpy as np
@@ -65,12 +66,15 @@ def measure(run, data, right):
 
 
 def report(count=1024):
+    # With two threads qpax hangs under vmap: two batched LAPACK calls each wait for a free one.
+    os.environ.setdefault("PJRT_NPROC", str(max(4, os.cpu_count())))
     parts = [
         f"{count} strictly convex QPs with {VARIABLES} variables, {ROWS} dense rows and planted "
         "solutions, in float64. Each solver gets the loosest tolerance, among the powers of ten, "
         f"and then the lowest step limit that bring 99% of the programs within {ACCURACY:g} of "
         "their solution in every entry. The limit matters to qpax, which reaches this accuracy "
-        "but does not stop there. Speed is relative to qpax under `jax.vmap`."
+        "but does not stop there. Speed is relative to qpax under `jax.vmap`. XLA has at least "
+        "four threads here, since qpax can deadlock on two."
     ]
     heading = ["Solver", "Tolerance", "Step limit", "Accurate", "Mean steps", "First call, s"]
     with jax.enable_x64():
