@@ -16,7 +16,7 @@ from jaxopt_lab.api.task import pose
 from jaxopt_lab.linalg import memory
 from jaxopt_lab.linalg.sparse import extra
 
-pytest.importorskip("asdex")
+pytest.importorskip("jaxopt_lab.linalg.sparse.third_party")
 
 bowl = lambda x, *_: jnp.sum(x**4)
 chain = lambda x: x[1:] * x[:-1] - 1

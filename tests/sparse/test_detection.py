@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-pytest.importorskip("asdex")
+pytest.importorskip("jaxopt_lab.linalg.sparse.third_party")
 
 from jaxopt_lab.core.packing import packed
 from jaxopt_lab.linalg.sparse import Pattern, colouring

@@ -6,11 +6,11 @@ rows are split off first and evaluated by reverse passes (or, in a Hessian, read
 
 from typing import Any
 
-import asdex
 import numpy as np
 
 from jaxopt_lab.linalg.sparse.algebra import Colouring
 from jaxopt_lab.linalg.sparse.pattern import NoUsefulPattern, Pattern
+from jaxopt_lab.linalg.sparse.third_party import asdex
 
 # A reverse pass costs about two forward passes, and using both modes adds to the compile time.
 _REVERSE_COST, _BOTH_MODES_COST = 2, 4

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import asdex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
+
+from jaxopt_lab.linalg.sparse.third_party import asdex
 
 # A relation is a boolean sparse matrix: row i lists the columns on which element i depends.
 Relation = Any
