@@ -19,6 +19,9 @@ from jaxopt_lab.solvers.constrained.interior_point.state import State, Variables
 # A step this many times longer than x comes from a matrix that is singular but for rounding.
 _WILD_STEP = 1e6
 _MOST_SHIFTS = 40
+# Where a gap reopens by more than this factor, the tangent of its logarithm promises a decrease of
+# which no step can deliver even Armijo's share.
+_WIDEST = 1e4
 
 
 class Direction(NamedTuple):
@@ -98,7 +101,7 @@ def slope(problem: Problem, state: State, step: NewtonStep) -> Array:
     change = ip.residual(problem, at.jacobian.mv(dx), moves.gaps)
     restoring = dot(state.scaling.weights**2 * residual, change) / state.control.restoring
     main = jnp.where(state.is_restoring, restoring, dot(at.gradient, dx))
-    return main - dot(step.system.push, moves.gaps)
+    return main - dot(step.system.push, jnp.minimum(moves.gaps, _WIDEST * state.variables.gaps))
 
 
 def _assemble(
