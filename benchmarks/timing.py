@@ -4,6 +4,7 @@ import importlib
 import multiprocessing
 import os
 import platform
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
@@ -56,10 +57,16 @@ def save_figure(name, description, draw):
     return f"![{description}](figures/{name}.png)"
 
 
+def processor():
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
+    return named[1] if named else platform.machine()
+
+
 def machine():
     packages = ["jax", "scipy", "casadi", "optax", "optimistix", "qpax", "slsqp-jax"]
     return (
-        f"Measured on {os.cpu_count()} {platform.machine()} cores under {platform.system()}, with "
+        f"Measured on {os.cpu_count()} {processor()} cores under {platform.system()}, with "
         f"JAX on `{jax.devices()[0].device_kind}`. Python {platform.python_version()}, "
         + ", ".join(f"{name} {version(name)}" for name in packages)
         + "."
