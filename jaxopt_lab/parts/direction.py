@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxopt_lab.core.problem import Iterate, Problem
 from jaxopt_lab.core.solver import require
-from jaxopt_lab.linalg.vectors import dot, max_abs, norm, tiny
+from jaxopt_lab.linalg.vectors import dot, eps, max_abs, norm, tiny
 
 
 class Proposal(NamedTuple):
@@ -117,6 +117,18 @@ def first_scale(at: Iterate) -> Array:
     """The multiple of the gradient that makes a step of length one, or more where `x` is huge."""
     length = jnp.maximum(1.0, 1e-3 * max_abs(at.x))
     return length / jnp.maximum(norm(at.stationarity), length * tiny(at.x))
+
+
+def stiffening(move: Move, curvature: Array, slope: Array) -> Array:
+    """The curvature at the end of a move over its mean `curvature`, `s·y` (Biggs, 1971).
+
+    It is read off the cubic through both values and slopes, of which `slope` is the last, `s·g`.
+    It is one on a quadratic, and where rounding of the values would hide the difference.
+    """
+    visible = curvature > 1e3 * eps(curvature) * jnp.abs(move.old.fun)
+    gap = move.old.fun - move.new.fun + slope
+    ratio = 6 * gap / jnp.where(visible, curvature, 1.0) - 2
+    return jnp.where(visible, jnp.clip(ratio, 0.25, 4.0), 1.0)
 
 
 def positive_or(value: Array, fallback: Array | float) -> Array:

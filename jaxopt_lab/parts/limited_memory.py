@@ -14,7 +14,14 @@ from jax import Array, lax
 from jaxopt_lab.core.problem import Iterate, Problem
 from jaxopt_lab.core.solver import is_count, require
 from jaxopt_lab.linalg.vectors import dot, matvec, tiny, vecmat
-from jaxopt_lab.parts.direction import Direction, Move, Proposal, first_scale, positive_or
+from jaxopt_lab.parts.direction import (
+    Direction,
+    Move,
+    Proposal,
+    first_scale,
+    positive_or,
+    stiffening,
+)
 
 # Up to here rewriting all rows is cheaper than an indexed write, which is a scatter under vmap.
 _MASKED_WRITE = 4096
@@ -71,29 +78,39 @@ class _Memory(NamedTuple):
     pairs: Pairs
     inverse: Array  # R⁻¹, in the order of the ring
     slopes: Array  # S·g
+    weights: Array  # Each s·y over its stiffening, which has the effect of multiplying y by it
 
 
 @dataclass(frozen=True)
 class LimitedMemory(Direction):
-    """The step `-H·g`, where `H` is a scaled identity after `history` BFGS updates."""
+    """The step `-H·g`, where `H` is a scaled identity after `history` BFGS updates.
+
+    Attributes:
+        history: How many recent steps make up `H`.
+        cubic: Whether each update takes the curvature at the end of its step, which the values of
+            the objective reveal, in place of the mean over the step.
+    """
 
     history: int = 10
+    cubic: bool = False
 
     def __post_init__(self) -> None:
         require(is_count(self.history), self, "history", "a positive integer")
+        require(isinstance(self.cubic, bool), self, "cubic", "True or False")
 
     def dense_entries(self, size: int) -> int:
         return 2 * self.history * size
 
     def init(self, problem: Problem, at: Iterate) -> _Memory:
         pairs = Pairs.empty(self.history, at)
-        return _Memory(pairs, jnp.zeros((self.history,) * 2, problem.dtype), pairs.curvatures)
+        inverse = jnp.zeros((self.history,) * 2, problem.dtype)
+        return _Memory(pairs, inverse, pairs.curvatures, pairs.curvatures)
 
     def propose(self, problem: Problem, at: Iterate, memory: _Memory) -> Proposal:
         pairs = memory.pairs
         shares = matvec(memory.inverse, memory.slopes)
         rest = pairs.scale * (vecmat(shares, pairs.changes) - at.gradient)
-        misses = pairs.curvatures * shares + matvec(pairs.changes, rest)
+        misses = memory.weights * shares + matvec(pairs.changes, rest)
         return Proposal(rest - vecmat(vecmat(misses, memory.inverse), pairs.steps))
 
     def update(self, problem: Problem, move: Move, memory: _Memory) -> _Memory:
@@ -103,7 +120,10 @@ class LimitedMemory(Direction):
         kept = jnp.where(new[:, None] | new, 0.0, memory.inverse)
         column = jnp.where(new, 1.0, -matvec(kept, slopes - memory.slopes))
         inverse = jnp.where(new & (pairs.curvatures > 0), column[:, None] / pairs.curvatures, kept)
-        return _Memory(pairs, inverse, slopes)
+        weights = pairs.curvatures
+        if self.cubic:
+            weights = weights / stiffening(move, pairs.curvatures, slopes)
+        return _Memory(pairs, inverse, slopes, jnp.where(new, weights, memory.weights))
 
     def restart(self, problem: Problem, at: Iterate, memory: _Memory) -> _Memory:
         return memory._replace(

@@ -17,7 +17,7 @@ from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.dense_algebra import DenseMatrix
 from jaxopt_lab.linalg.interface import Matrix
 from jaxopt_lab.linalg.vectors import all_finite, dot, eps, matvec, norm, vecmat
-from jaxopt_lab.parts.direction import Direction, Move, Proposal, first_scale
+from jaxopt_lab.parts.direction import Direction, Move, Proposal, first_scale, stiffening
 from jaxopt_lab.parts.lagrangian import LagrangianHessian
 from jaxopt_lab.parts.settings import is_between, require_part
 
@@ -181,14 +181,18 @@ class QuasiNewton(Direction):
         formula: How `H` is updated.
         enlarge: Whether `H` is first multiplied by Oren's factor `s·y / y·Hy` when that exceeds
             one. BFGS soon mends an `H` that is too large, but not one that is too small.
+        cubic: Whether `y` is scaled to the curvature at the end of the step, which the values of
+            the objective reveal, from the mean over the step.
     """
 
     formula: InverseUpdate = BFGSUpdate()
     enlarge: bool = False
+    cubic: bool = False
 
     def __post_init__(self) -> None:
         require_part(self, "formula", InverseUpdate, "DFP")
         require(isinstance(self.enlarge, bool), self, "enlarge", "True or False")
+        require(isinstance(self.cubic, bool), self, "cubic", "True or False")
 
     def dense_entries(self, size: int) -> int:
         return 3 * size**2
@@ -207,6 +211,8 @@ class QuasiNewton(Direction):
         if self.enlarge:
             factor = dot(s, y) / dot(y, matvec(h, y))
             h = h * jnp.where(factor > 1, factor, 1.0)
+        if self.cubic:
+            y = y * stiffening(move, dot(s, y), dot(s, move.new.gradient))
         updated = self.formula.apply(h, s, y)
         usable = all_finite(updated) & ((dot(s, y) > 0) | (not self.formula.needs_curvature))
         memory = loops.select(usable, _Memory(updated, memory.updates + 1), memory)

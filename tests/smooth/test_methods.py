@@ -123,6 +123,7 @@ def test_stated_answer_is_feasible_and_lowest_among_its_neighbours(case):
     "make, words",
     [
         (lambda: jl.LBFGS(history=0), "LBFGS: history must be a positive integer"),
+        (lambda: parts.LimitedMemory(cubic="yes"), "cubic must be True or False"),
         (lambda: jl.BFGS(line_search="wolfe"), r"line_search .* jl.parts.StrongWolfe\(\)"),
         (lambda: jl.Descent(parts.SteepestDescent), "direction must be a Direction"),
         (lambda: jl.Newton(parts.Dogleg()), "Newton: subproblem must be a NewtonStep"),

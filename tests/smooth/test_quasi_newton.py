@@ -102,6 +102,19 @@ def test_enlarging_scales_the_matrix_up_and_never_down(stiffness, is_enlarged):
     assert_allclose(steps[1], -bfgs(scale * np.eye(SIZE), s, y) @ at.gradient[1])
 
 
+@pytest.mark.parametrize("direction", [parts.QuasiNewton, parts.LimitedMemory])
+def test_cubic_updates_give_newtons_step_on_a_cubic_unless_rounding_hides_it(direction):
+    @jax.jit
+    def second_step(level):
+        problem = flat(lambda x: jnp.sum(level + x**3 + x**2), 1)
+        at, steps = walk(direction(cubic=True), problem, jnp.full(1, 2.0), 1, lambda at, step: 1.0)
+        return at.x[1, 0], steps[1, 0]
+
+    # From 2 to 1 the slope falls from 16 to 5, and the curvature ends at 8.
+    assert_allclose(second_step(0.0), [1, -5 / 8])
+    assert_allclose(second_step(1e16), [1, -5 / 11])
+
+
 def test_broydens_unsymmetric_update_ends_in_2n_whole_steps():
     matrix, direction = definite(np.random.default_rng(0)), parts.QuasiNewton(SECANT[-1])
     problem, whole = flat(lambda x: x @ matrix @ x / 2), lambda at, step: 1.0
@@ -110,13 +123,18 @@ def test_broydens_unsymmetric_update_ends_in_2n_whole_steps():
 
 
 # The larger size writes its history by index, and the smaller through a mask.
-@pytest.mark.parametrize("size", [SIZE, 1500])
-def test_limited_memory_is_the_two_loop_recursion_on_the_newest_pairs(size):
+@pytest.mark.parametrize("size, cubic", [(SIZE, False), (1500, False), (SIZE, True)])
+def test_limited_memory_is_the_two_loop_recursion_on_the_newest_pairs(size, cubic):
     weights = np.linspace(1, 9, size)
     problem = flat(lambda x: jnp.sum(weights * x**2 + x**4), size)
     x0, damped = np.random.default_rng(0).normal(size=size), lambda at, step: 0.7
-    at, steps = jax.jit(lambda: walk(parts.LimitedMemory(3), problem, x0, 8, damped))()
+    at, steps = jax.jit(lambda: walk(parts.LimitedMemory(3, cubic), problem, x0, 8, damped))()
     s, y = np.diff(at.x, axis=0), np.diff(at.gradient, axis=0)
+    scales, stiffening = np.sum(s * y, axis=1) / np.sum(y * y, axis=1), np.ones(8)
+    if cubic:
+        gaps = np.sum(s * at.gradient[1:], axis=1) - np.diff(at.fun)
+        stiffening = np.clip(6 * gaps / np.sum(s * y, axis=1) - 2, 0.25, 4)
+    y = stiffening[:, None] * y
 
     def times_inverse(v, oldest, k, scale):
         if k < oldest:
@@ -126,6 +144,5 @@ def test_limited_memory_is_the_two_loop_recursion_on_the_newest_pairs(size):
         return inner + (share - y[k] @ inner / (s[k] @ y[k])) * s[k]
 
     for k in range(8):
-        scale = s[k] @ y[k] / (y[k] @ y[k])
-        right = -times_inverse(np.asarray(at.gradient[k + 1]), max(k - 2, 0), k, scale)
+        right = -times_inverse(np.asarray(at.gradient[k + 1]), max(k - 2, 0), k, scales[k])
         assert_allclose(steps[k + 1], right, atol=1e-10)

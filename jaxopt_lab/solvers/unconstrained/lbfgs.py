@@ -14,7 +14,8 @@ from jaxopt_lab.solvers.unconstrained.descent import LineSearchMethod
 class LBFGS(LineSearchMethod):
     """Limited-memory BFGS (Liu and Nocedal, 1989): the method for large smooth problems.
 
-    It needs gradients only, and memory for about `2·history` vectors.
+    It needs gradients only, and memory for about `2·history` vectors. Its updates have Biggs's
+    correction; the textbook method is `jl.Descent(jl.parts.LimitedMemory())`.
 
     Attributes:
         history: How many recent steps make up the model of the Hessian.
@@ -25,7 +26,7 @@ class LBFGS(LineSearchMethod):
     line_search: LineSearch = StrongWolfe()
 
     def parts(self) -> tuple[Direction, LineSearch]:
-        return LimitedMemory(self.history), self.line_search
+        return LimitedMemory(self.history, cubic=True), self.line_search
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,9 @@ class BFGS(LineSearchMethod):
     """The BFGS quasi-Newton method: gradients only, for up to a few thousand variables.
 
     It steps along `-H·g` and updates the dense `H` so that `H·Δg = Δx` (Nocedal and Wright, 2006,
-    section 6.1), first enlarging an `H` that the step has shown to be too small. For the textbook
-    method and other formulas see `jl.Descent` and `jl.parts.QuasiNewton`.
+    section 6.1), first enlarging an `H` that the step has shown to be too small, and scaling
+    `Δg` by Biggs's correction. For the textbook method and other formulas see `jl.Descent` and
+    `jl.parts.QuasiNewton`.
 
     Attributes:
         line_search: How far to go along each direction.
@@ -25,7 +26,7 @@ class BFGS(LineSearchMethod):
     line_search: LineSearch = StrongWolfe()
 
     def parts(self) -> tuple[Direction, LineSearch]:
-        return QuasiNewton(enlarge=True), self.line_search
+        return QuasiNewton(enlarge=True, cubic=True), self.line_search
 
 
 @dataclass(frozen=True)
