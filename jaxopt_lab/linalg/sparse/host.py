@@ -121,8 +121,9 @@ class _Layout:
     def equilibrate(self, values: np.ndarray, unit: float) -> np.ndarray:
         """Ruiz's symmetric scaling, which brings the length of each row towards one."""
         # Balancing alone would leave a Hessian in small units far below the constraints. But
-        # raising it lowers their Schur complement, which on a fine mesh is already near the push.
-        unit = min(unit * np.clip(self.size / 100, 1, 1000), max(unit, 1.0))
+        # raising it lowers their Schur complement, which on a fine mesh is already near the push:
+        # its least eigenvalue falls with the square of the size.
+        unit = min(unit * np.clip((self.size / 5000) ** 2, 1, 1000), max(unit, 1.0))
         squares, weights = self.matrix(np.square(values)), np.full(self.size, unit)
         weights[: self.variables] = 1 / weights[: self.variables]
         for _ in range(_EQUILIBRATION_PASSES):
