@@ -34,10 +34,11 @@ _WIDE_FLOATS = (np.float32, np.float64)
 
 _PACKABLE = frozenset(
     """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
-    cos cosh div dot_general eq erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma
-    log log1p logistic lt max min mul ne neg not or pow reduce_max reduce_min reduce_prod reduce_sum
-    rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh total
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type cos cosh div dot_general eq erf erfc exp exp2 expm1 floor ge gt imag
+    integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow real
+    reduce_max reduce_min reduce_prod reduce_sum rem round rsqrt select_n sign sin sinh sqrt square
+    stop_gradient sub tan tanh total
     """.split()  # noqa: SIM905
 )
 
