@@ -19,6 +19,7 @@ from jaxopt_lab.linalg.vectors import (
     add_diagonal,
     diagonal,
     eps,
+    finite_or_zero,
     join,
     matmul,
     matvec,
@@ -46,6 +47,9 @@ class DenseMatrix(NamedTuple):
 
     def scale_rows(self, factors: Array) -> "DenseMatrix":
         return DenseMatrix(jnp.where(factors[:, None] == 0, 0.0, factors[:, None] * self.array))
+
+    def finite_part(self) -> "DenseMatrix":
+        return DenseMatrix(finite_or_zero(self.array))
 
 
 def as_array(matrix: Matrix) -> Array:

@@ -21,6 +21,12 @@ class Matrix(Protocol):
     def scale_rows(self, factors: Array) -> "Matrix":
         """The matrix with each row multiplied by its factor."""
 
+    def finite_part(self) -> "Matrix":
+        """The matrix with zeros in the place of infinities and NaN.
+
+        The Hessian of |x|^1.5 at zero is infinite, but the gradient can still lead the way.
+        """
+
 
 class Saddle(NamedTuple):
     """The symmetric system behind every Newton step and every derivative of a solution.

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxopt_lab.linalg import loops
 from jaxopt_lab.linalg.interface import Saddle
-from jaxopt_lab.linalg.vectors import dot, eps, join, norm, scatter_pattern
+from jaxopt_lab.linalg.vectors import dot, eps, finite_or_zero, join, norm, scatter_pattern
 
 Linear = Callable[[Array], Array]
 
@@ -33,6 +33,11 @@ class Operator:
 
     def scale_rows(self, factors: Array) -> "Operator":
         return Operator(lambda v: factors * self.mv(v), lambda v: self.rmv(factors * v), self.x)
+
+    def finite_part(self) -> "Operator":
+        """Entries cannot be told apart in a product, so a row goes whole."""
+        cleaned = lambda product: lambda v: finite_or_zero(product(v))
+        return Operator(cleaned(self.mv), cleaned(self.rmv), self.x)
 
 
 class IterativeFactor(NamedTuple):

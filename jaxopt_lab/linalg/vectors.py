@@ -91,6 +91,10 @@ def all_finite(*arrays: Array) -> Array:
     return finite
 
 
+def finite_or_zero(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0.0)
+
+
 def matvec(a: Array, v: Array) -> Array:
     """`a @ v`."""
     if a.size <= _FUSED_PRODUCT or _is_split(a, v):

@@ -48,15 +48,14 @@ class Quadratic:
     @classmethod
     def of(cls, gradient: Array, hessian: Matrix, accuracy: Array | float = 0.0) -> "Quadratic":
         """The model, with a Cholesky factorisation if the Hessian is dense."""
+        hessian = hessian.finite_part()
         if not isinstance(hessian, DenseMatrix):
             return cls(gradient, hessian, jnp.zeros_like(gradient), jnp.asarray(False), accuracy)
-        # The Hessian of |x|^1.5 at zero is infinite, but the gradient can still lead the way.
-        matrix = jnp.where(jnp.isfinite(hessian.array), hessian.array, 0.0)
-        factor = dense.cholesky(matrix)
+        factor = dense.cholesky(hessian.array)
         newton = -factor.solve(gradient)
         definite = factor.ok & jnp.all(jnp.isfinite(newton))
         newton = jnp.where(definite, newton, 0.0)
-        return cls(gradient, DenseMatrix(matrix), newton, definite, accuracy)
+        return cls(gradient, hessian, newton, definite, accuracy)
 
     @property
     def matrix(self) -> Array:

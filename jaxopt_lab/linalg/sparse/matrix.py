@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_lab.linalg.sparse.pattern import Pattern
+from jaxopt_lab.linalg.vectors import finite_or_zero
 
 
 @jax.tree_util.register_dataclass
@@ -68,6 +69,9 @@ class SparseMatrix:
     def scale_rows(self, factors: Array) -> "SparseMatrix":
         each = take(factors, self.pattern.rows)
         return SparseMatrix(jnp.where(each == 0, 0.0, each * self.data), self.pattern)
+
+    def finite_part(self) -> "SparseMatrix":
+        return SparseMatrix(finite_or_zero(self.data), self.pattern)
 
     def transpose(self) -> "SparseMatrix":
         pattern = self.pattern

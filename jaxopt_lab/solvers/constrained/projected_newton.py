@@ -16,7 +16,16 @@ from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.linalg import dense, loops
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, as_array
-from jaxopt_lab.linalg.vectors import all_finite, dot, eps, matvec, max_abs, norm, vecmat
+from jaxopt_lab.linalg.vectors import (
+    all_finite,
+    dot,
+    eps,
+    finite_or_zero,
+    matvec,
+    max_abs,
+    norm,
+    vecmat,
+)
 from jaxopt_lab.parts.exact_step import minimise_in_ball
 from jaxopt_lab.solvers.constrained.scaling import lengths
 
@@ -69,7 +78,7 @@ class ProjectedNewton(Solver):
         hessian = scale[:, None] * as_array(problem.hessian(old.x)) * scale
         model = Model(
             scale * old.gradient,
-            jnp.where(jnp.isfinite(hessian), hessian, 0.0),
+            finite_or_zero(hessian),
             (problem.lower - old.x) / scale,
             (problem.upper - old.x) / scale,
         )

@@ -95,6 +95,7 @@ class InteriorPoint(Solver):
         rows = ip.row_multipliers(problem, state.variables)
         weight = jnp.where(state.is_restoring, 0, 1).astype(problem.dtype)
         hessian = self.hessian.matrix(problem, state.hessian_memory, state.iterate.x, rows, weight)
+        hessian = hessian.finite_part()
         state = schedule.lower_barrier(problem, state, hessian)
 
         flat = _flat_curvature(problem, state)

@@ -199,8 +199,8 @@ class SQP(Solver):
 
     def _propose(self, problem: Problem, state: State) -> Proposal:
         at, control, rows = state.at, state.control, state.iterate.multipliers.rows
-        hessian = as_array(self.hessian.matrix(problem, state.hessian_memory, at.x, rows, 1.0))
-        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0.0)
+        matrix = self.hessian.matrix(problem, state.hessian_memory, at.x, rows, 1.0)
+        hessian = as_array(matrix.finite_part())
         units = Units.at(problem, at, hessian, control.unit)
         program = model.pose(problem, at, hessian, units, control.prices, control.radius)
         kept = jnp.arange(problem.n_rows) >= problem.n_eq
