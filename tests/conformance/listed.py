@@ -23,9 +23,10 @@ SOLVERS = {
     "DifferentialEvolution": jl.DifferentialEvolution(),
 }
 
-# These share most of their code with another listed solver, so `make test` leaves them to CI.
+# To stay short, `make test` leaves these to `make test-slow`, which CI also runs.
 SLOW = {
     "InteriorPoint-DampedBFGS",
+    "AugmentedLagrangian",
     "BFGS",
     "Newton",
     "ConjugateGradient",
@@ -34,4 +35,5 @@ SLOW = {
     "HookeJeeves",
     "ModelBased",
     "SimulatedAnnealing",
+    "DifferentialEvolution",
 }

@@ -6,7 +6,7 @@ import pytest
 
 from examples import bilevel, constrained_layer, learned_control
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 @pytest.fixture(autouse=True)

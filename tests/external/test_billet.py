@@ -9,8 +9,11 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from examples import billet, billet_model
+
+pytestmark = pytest.mark.slow
 
 
 def recorded(folder):

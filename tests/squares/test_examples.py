@@ -2,9 +2,12 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from examples import hardening, matrix_completion, ode_parameters, sensitivities
+
+pytestmark = pytest.mark.slow
 
 
 def test_hardening():
