@@ -142,6 +142,11 @@ class Problem:
         return self.lower_bound is not None or self.upper_bound is not None
 
     @property
+    def has_affine_rows(self) -> bool:
+        """Whether the constraints are known to have no curvature."""
+        return self.n_rows == 0
+
+    @property
     def lower(self) -> Array:
         return self._bound(self.lower_bound, -jnp.inf)
 

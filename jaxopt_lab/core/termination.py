@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Curvature, Iterate, Problem
 from jaxopt_lab.core.scaling import Scale, jacobian_at
-from jaxopt_lab.linalg.vectors import dot, eps, finite_or_zero, max_abs, ratio
+from jaxopt_lab.linalg.vectors import dot, eps, finite_or_zero, max_abs, positive_or, ratio
 from jaxopt_lab.xla import loops
 
 #: A Newton method that takes more steps than this is converging linearly at best.
@@ -80,7 +80,8 @@ def allow(problem: Problem, at: Iterate, scale: Scale) -> Allowance:
         dual = jnp.minimum(tol * scale.dual, cap) + ulp * scale.dual
         return Allowance(dual, rows, tol * reach + ulp * lengths, jnp.full_like(tol, jnp.inf))
 
-    diagonal, terms = at.curvature.diagonal, scale.dual + at.curvature.terms
+    diagonal, bends = _regular_curvature(problem, at, scale)
+    terms = scale.dual + bends
     # Towards a singular minimum, or one at infinity, a residual may never outrun its terms. Once
     # Newton's method creeps, the sizes met on the way there count as well.
     is_late, size = scale.steps > CREEPING, jnp.abs(at.fun)
@@ -185,6 +186,21 @@ def objective_terms(at: Iterate) -> Array:
     # As for a sum of squares, whose residuals are each rounded with their own terms.
     squares = precision.rounding(x) ** 2 * dot(at.curvature.terms, x)
     return size + (jnp.sqrt(size) * jnp.sqrt(squares) / 4 + squares) / precision.rounding(x)
+
+
+def _regular_curvature(problem: Problem, at: Iterate, scale: Scale) -> Curvature:
+    """The curvature, less what it owes to rows whose gradients are vanishing.
+
+    No multiplier exists for such a row. Its estimate grows as the gradient shrinks, and the
+    curvature with it, until the rounding of `x` would explain any residual.
+    """
+    assert at.curvature is not None
+    if problem.has_affine_rows:
+        return at.curvature
+    sizes = jacobian_at(problem, at).magnitudes()
+    shrunk = positive_or(scale.rows / sizes.mv(scale.lengths(at)) - 1, 0.0)
+    share = 1 / (1 + ratio(sizes.rmv(jnp.abs(at.multipliers.rows) * shrunk), scale.dual))
+    return Curvature(*(share * part for part in at.curvature))
 
 
 def _either(first: Array, second: Array, products: Array | None) -> Array:

@@ -129,6 +129,17 @@ def test_a_variable_that_never_leaves_zero_costs_no_steps():
     assert at_zero.steps <= at_one.steps + 1
 
 
+def test_runaway_multipliers_excuse_no_residual():
+    def limacon(x):  # Its pole is an isolated solution, at which the gradient vanishes.
+        offset = x[:2] - x[2:]
+        return (offset @ offset + offset[0]) ** 2 - 4 * offset @ offset
+
+    aim = np.array([1.2, 1.1, 1.0, 1.05])
+    found = jl.minimize(lambda x: jnp.sum((x - aim) ** 2), aim, eq=limacon)
+    assert found.status == jl.Status.STALLED
+    assert_allclose(found.x, np.tile([1.1, 1.075], 2), rtol=1e-4)
+
+
 def test_a_curved_valley_that_leads_nowhere_is_left_on_its_floor():
     t, y = np.arange(1.0, 4), np.array([0.032, 0.056, 0.099])
     squares = lambda x: jnp.sum((x[0] + x[1] * x[2] ** t - y) ** 2)

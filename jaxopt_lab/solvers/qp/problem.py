@@ -46,9 +46,12 @@ class QuadraticProblem(Problem):
         return [side for side in (self.eq, self.ineq) if side is not None]
 
     @property
+    def has_affine_rows(self) -> bool:
+        return all(isinstance(side, Affine) for side in self._sides())
+
+    @property
     def is_intact(self) -> bool:
-        affine = all(isinstance(side, Affine) for side in self._sides())
-        return affine and isinstance(self.objective, Quadratic)
+        return self.has_affine_rows and isinstance(self.objective, Quadratic)
 
     @property
     def program(self) -> Program:
