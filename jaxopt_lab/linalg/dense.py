@@ -13,6 +13,7 @@ from jaxopt_lab.xla import loops
 
 # The sizes up to which the loops in `small` beat a library call.
 SMALL = 16
+SMALL_CHOLESKY = 32
 _SMALL_EIGH = 6
 
 # Each library call needs a jit of its own. Written straight into a large loop body it can lose
@@ -28,7 +29,7 @@ class Cholesky(NamedTuple):
     ok: Array
 
     def solve(self, b: Array) -> Array:
-        if b.size <= SMALL:
+        if b.size <= SMALL_CHOLESKY:
             return vecmat(matvec(self.factor, b), self.factor)
         return jsl.cho_solve((self.factor, True), b)
 
@@ -49,7 +50,7 @@ class LU(NamedTuple):
 
 
 def cholesky(a: Array) -> Cholesky:
-    factor = small.inverse_cholesky(a) if a.shape[0] <= SMALL else _library_cholesky(a)
+    factor = small.inverse_cholesky(a) if len(a) <= SMALL_CHOLESKY else _library_cholesky(a)
     return Cholesky(factor, all_finite(factor))
 
 
@@ -73,7 +74,7 @@ def _permutation(swaps: Array) -> Array:
 
 
 def is_positive_definite(a: Array) -> Array:
-    return small.is_positive_definite(a) if a.shape[0] <= SMALL else cholesky(a).ok
+    return small.is_positive_definite(a) if len(a) <= SMALL_CHOLESKY else cholesky(a).ok
 
 
 def eigh(a: Array) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """Dense kernels for a few unknowns, written as loops of elementwise operations.
 
 They call neither LAPACK nor a matrix kernel, so XLA can compile a solver's whole loop into one
-function. Rows are picked with masks, since indexed writes become scatters under `vmap`.
+function. Pivots are picked with masks, since writes at an index that differs between lanes
+become scatters under `vmap`.
 """
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxopt_lab.linalg.vectors import (
     max_abs,
     positive_or,
     ratio,
+    vecmat,
 )
 from jaxopt_lab.xla import loops
 
@@ -41,26 +43,28 @@ def inverse(a: Array) -> Array:
 
 def inverse_cholesky(a: Array) -> Array:
     """The inverse of the lower Cholesky factor; not finite unless `a` is positive definite."""
-    size = a.shape[0]
-    rows = jnp.arange(size)
-
-    def eliminate(k: Array, work: Array) -> Array:
-        root = jnp.sqrt(work[k, k])
-        pivot_row = work[k][None, :] / root
-        factors = jnp.where(rows > k, work[:, k] / root, 0.0)
-        return jnp.where((rows == k)[:, None], pivot_row, work - factors[:, None] * pivot_row)
-
-    augmented = jnp.concatenate([a, jnp.eye(size, dtype=a.dtype)], axis=1)
-    return loops.fori_loop(0, size, eliminate, augmented)[:, size:]
+    return _eliminated(a, jnp.eye(len(a), dtype=a.dtype))[1]
 
 
 def is_positive_definite(a: Array) -> Array:
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        work, positive = carry
-        row = work[k]
-        return work - (row / row[k])[:, None] * row[None, :], positive & (row[k] > 0)
+    # A pivot that fails spoils all later ones.
+    return jnp.all(_eliminated(a)[0][-1:, -1:] > 0)
 
-    return loops.fori_loop(0, a.shape[0], eliminate, (a, jnp.asarray(True)))[1]
+
+def _eliminated(*blocks: Array) -> list[Array]:
+    """`L⁻¹` times each block, for the Cholesky factor `L` of the first, which becomes `Lᵀ`.
+
+    Each row is one product with those above it, so nothing is written twice.
+    """
+
+    def add_row(k: Array, done: list[Array]) -> list[Array]:
+        pairs = zip(blocks, done, strict=True)
+        rows = [block[k] - vecmat(done[0][:, k], above) for block, above in pairs]
+        put = lambda above, row: lax.dynamic_update_index_in_dim(above, row / root, k, 0)
+        root = jnp.sqrt(rows[0][k])
+        return list(map(put, done, rows))
+
+    return loops.fori_loop(0, len(blocks[0]), add_row, list(map(jnp.zeros_like, blocks)))
 
 
 def eigh(a: Array) -> tuple[Array, Array]:

@@ -16,6 +16,8 @@ SMALL_ARRAY = 4095
 # Beyond this many entries XLA's own tiled loop, which a kernel can hold, multiplies a matrix with a
 # vector faster than a sum of products does.
 TILED_PRODUCT = 200
+# Up to this many multiplications, a loop of those keeps up with a library's product of matrices.
+_LOOPED_PRODUCT = 2**15
 
 _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,
@@ -85,7 +87,10 @@ def substitute(equation: Any) -> Callable[..., Array] | None:
     if name == "dot_general" and not is_tiled(equation):
         result = equation.outvars[0].aval
         summed = math.prod(shapes[0][axis] for axis in params["dimension_numbers"][0][0])
-        if result.size * summed <= SMALL_ARRAY and result.dtype != bool:
+        is_float = all(atom.aval.dtype in (np.float32, float) for atom in equation.invars)
+        is_single = is_float and not params["dimension_numbers"][1][0]
+        most = _LOOPED_PRODUCT if is_single else SMALL_ARRAY
+        if result.size * summed <= most and result.dtype != bool:
             return lambda a, b: _product(a, b, params["dimension_numbers"], result.dtype)
     # `.at[].apply` is a scatter too, with a function of its own.
     if name in _COMBINE and not (name == "scatter" and params["update_jaxpr"] is not None):
@@ -108,7 +113,12 @@ def _product(a: Array, b: Array, dimensions: Any, dtype: Any) -> Array:
 
     shape: list[int] = []
     left, right = arrange(a, 0), arrange(b, 1)
-    return jnp.sum(left[:, :, None] * right[:, None], axis=3, dtype=dtype).reshape(shape)
+    if left.size * right.shape[1] <= SMALL_ARRAY:
+        return jnp.sum(left[:, :, None] * right[:, None], axis=3, dtype=dtype).reshape(shape)
+    matrix = right[0].T
+    is_large = matrix.size > TILED_PRODUCT and min(matrix.shape) > 1
+    times = lambda row: row @ matrix if is_large else jnp.sum(row[:, None] * matrix, axis=0)
+    return lax.map(times, left[0]).reshape(shape)
 
 
 def _scatter(operand: Array, indices: Array, updates: Array, *, combine: Any, params: Any) -> Array:

@@ -21,7 +21,7 @@ def factorise(a, b):
     return *solutions, dense.is_positive_definite(symmetric), *dense.eigh(symmetric)
 
 
-@pytest.mark.parametrize("size", [1, 5, dense.SMALL + 1])
+@pytest.mark.parametrize("size", [1, 5, dense.SMALL + 1, dense.SMALL_CHOLESKY + 1])
 @given(rng=generators, lift=st.sampled_from([0.0, 10.0]))
 def test_factorisations(size, rng, lift):
     a, b = rng.normal(size=(size, size)) + lift * np.eye(size), rng.normal(size=size)

@@ -45,6 +45,18 @@ def test_long_reductions_and_products(size):
     assert_allclose(jax.jit(lambda *v: fused(program, *v))(v, a), program(jnp.asarray(v), a))
 
 
+@pytest.mark.parametrize("shape", [(20, 30, 20), (300, 4, 5), (5, 4, 300), (40, 50, 3)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32])
+def test_products_of_matrices(shape, dtype):
+    def program(a, b):
+        step = lambda _, c: (c + a @ b + (b.T @ (a + c[0, 0]).T).T) % 7
+        return lax.fori_loop(0, 3, step, a @ b)
+
+    rng = np.random.default_rng(0)
+    a, b = (rng.integers(0, 5, size).astype(dtype) for size in (shape[:2], shape[1:]))
+    assert_allclose(jax.jit(lambda *v: fused(program, *v))(a, b), program(a, b))
+
+
 def test_repeated_and_unused_work_is_not_lowered():
     def program(v):
         step = lambda _, v: jnp.where(v > 0, jnp.sin(v), 0.0) + jnp.where(v > 0, jnp.sin(v), -0.0)
