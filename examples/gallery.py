@@ -1,6 +1,7 @@
 """Draw the manual's pictures: `python -m examples.gallery [NAME ...]` rewrites docs/figures."""
 
 import importlib
+import inspect
 import sys
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxopt_lab as jl
-from examples import pendulum
+from examples import pendulum, pictures
 from jaxopt_lab import plot
 
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"
@@ -80,18 +81,31 @@ def front():
 
 
 OWN = {draw.__name__: draw for draw in (valley, ringing, swing_up, smoothing, front)}
+PRINTING = dict(inspect.getmembers(pictures, inspect.isfunction))
+
+
+def drawn(name):
+    if name in OWN:
+        return OWN[name]()
+    example = importlib.import_module(f"examples.{name}")
+    if name in LAYERS:
+        return example.main()[1]
+    figure = blank(8)
+    PRINTING[name](example, example.main(), figure)
+    return figure
 
 
 def main(names):
-    for name in names or (*OWN, *LAYERS, *FORMING):
-        with jax.enable_x64(name not in LAYERS):
-            if name in FORMING:
-                importlib.import_module(f"examples.forming.{name}").main(FOLDER)
-            elif name in LAYERS:
-                _, figure = importlib.import_module(f"examples.{name}").main()
-                figure.savefig(FOLDER / f"{name}.png", dpi=90)
-            else:
-                OWN[name]().savefig(FOLDER / f"{name}.png", dpi=90)
+    known = [*OWN, *LAYERS, *PRINTING, *FORMING]
+    if unknown := sorted(set(names) - set(known)):
+        sys.exit(f"There is no picture {unknown}. Choose from {known}.")
+    for name in names or known:
+        # Examples start in float32, as they do by themselves.
+        jax.config.update("jax_enable_x64", name in (*OWN, *FORMING))
+        if name in FORMING:
+            importlib.import_module(f"examples.forming.{name}").main(FOLDER)
+        else:
+            drawn(name).savefig(FOLDER / f"{name}.png", dpi=90)
 
 
 if __name__ == "__main__":

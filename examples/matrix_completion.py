@@ -20,12 +20,17 @@ def residual(factors, rows, columns, values):
     return misfit, NOISE * left, NOISE * right
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
+def simulate():
+    """The whole matrix, and the rows, columns and values of the entries that are seen."""
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(SHAPE[0], RANK)) @ rng.normal(size=(RANK, SHAPE[1]))
     rows, columns = np.unravel_index(rng.choice(truth.size, SEEN, replace=False), SHAPE)
-    values = truth[rows, columns] + rng.normal(0, NOISE, SEEN)
+    return truth, rows, columns, truth[rows, columns] + rng.normal(0, NOISE, SEEN)
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    truth, rows, columns, values = simulate()
 
     # The leading singular vectors of the entries that were seen are a good start.
     seen = np.zeros(SHAPE)

@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import jaxopt_lab as jl
 
+YEARS = np.arange(21.0)
 TRUTH = {"birth": 0.55, "predation": 0.028, "death": 0.8, "growth": 0.024, "start": [33.0, 6.0]}
 
 
@@ -37,14 +38,16 @@ def log_counts(p, years):
     return jnp.log(jnp.stack(path.ys, axis=1))
 
 
+def simulate():
+    exact = solve_ivp(change, (0, 20), TRUTH["start"], t_eval=YEARS, args=(TRUTH,), rtol=1e-9).y.T
+    return exact * np.exp(np.random.default_rng(0).normal(0, 0.1, exact.shape))
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
-    years = np.arange(21.0)
-    exact = solve_ivp(change, (0, 20), TRUTH["start"], t_eval=years, args=(TRUTH,), rtol=1e-9).y.T
-    counts = exact * np.exp(np.random.default_rng(0).normal(0, 0.1, exact.shape))
-
+    counts = simulate()
     guess = {"birth": 0.7, "predation": 0.04, "death": 0.7, "growth": 0.02, "start": counts[0]}
-    found = jl.fit(log_counts, guess, years, np.log(counts), sigma=0.1, absolute_sigma=True)
+    found = jl.fit(log_counts, guess, YEARS, np.log(counts), sigma=0.1, absolute_sigma=True)
     print(found, f"Simulated with {TRUTH}", sep="\n")
     return found
 

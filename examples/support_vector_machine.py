@@ -18,8 +18,17 @@ def rings(count, seed):
     return radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], axis=1), labels
 
 
+TRAINING, HELD_OUT = rings(60, seed=0), rings(400, seed=1)
+
+
 def kernel(a, b, width):
     return jnp.exp(-jnp.sum((a[:, None] - b) ** 2, axis=-1) / (2 * width**2))
+
+
+def scores(solution, width, training, places):
+    """The classifier. Its offset is the equality's multiplier, with its sign changed."""
+    points, labels = training
+    return kernel(places, points, width) @ (labels * solution.x) - solution.multipliers.eq
 
 
 def held_out_loss(width, training, held_out):
@@ -27,18 +36,15 @@ def held_out_loss(width, training, held_out):
     (points, labels), (new_points, new_labels) = training, held_out
     P = jnp.outer(labels, labels) * kernel(points, points, width)
     solution = jl.solve_qp(P, -jnp.ones_like(labels), A=labels, b=0, lower=0, upper=PENALTY)
-    # The classifier's offset is the equality's multiplier, with its sign changed.
-    scores = kernel(new_points, points, width) @ (labels * solution.x) - solution.multipliers.eq
-    margins = new_labels * scores
+    margins = new_labels * scores(solution, width, training, new_points)
     return jnp.mean(jax.nn.softplus(-margins)), (solution, jnp.mean(margins > 0))
 
 
 def main():
-    training, held_out = rings(60, seed=0), rings(400, seed=1)
     evaluate = jax.jit(jax.value_and_grad(held_out_loss, has_aux=True))
     width, rounds = 0.25, []
     for _ in range(8):
-        (loss, (solution, accuracy)), slope = evaluate(width, training, held_out)
+        (loss, (solution, accuracy)), slope = evaluate(width, TRAINING, HELD_OUT)
         support = int(jnp.sum(solution.x > 1e-3))
         print(
             f"width {width:.3f}: held-out loss {loss:.3f}, {accuracy:.1%} right, "

@@ -1,4 +1,4 @@
-"""The reference has every public name, and the bibliography every work that is cited."""
+"""The reference has every public name, the gallery every example, the bibliography every work."""
 
 import re
 from pathlib import Path
@@ -19,6 +19,15 @@ def test_each_public_name_has_an_entry_and_a_summary():
     entries = re.findall(r"^::: (\S+)", text, re.M)
     assert entries == re.findall(r"^\| \[.*\]\(#(\S+)\)", text, re.M)
     assert set(jl.__all__) <= {entry.rpartition(".")[2] for entry in entries}
+
+
+def test_each_example_has_a_picture_and_each_picture_a_page():
+    shown = set(re.findall(r"(\w+)\.(?:png|py)\b", read("gallery.md")))
+    runs = lambda path: "__main__" in path.read_text(encoding="utf-8")
+    programs = {path.stem for path in (ROOT / "examples").rglob("*.py") if runs(path)}
+    assert programs - shown <= {"gallery", "billet_model"}
+    used = re.findall(r"\(figures/(\S+)\)", read("gallery.md") + read("benchmarks.md"))
+    assert set(used) == {path.name for path in (ROOT / "docs" / "figures").glob("*.png")}
 
 
 def test_each_cited_year_follows_an_author_of_that_year():
