@@ -134,3 +134,13 @@ def test_active_set_leaves_a_stationary_maximum(lower):
     solution = solve("active-set", padded(-EYE, [0, 0], lower=lower, upper=1))
     assert solution.success
     assert_allclose(np.abs(solution.x[:2]), 1)
+
+
+def test_rows_that_clash_by_rounding_are_met():
+    # The first two rows force three variables to zero, and the last digit of `b` forbids that.
+    A = np.array([[1.0, 1, 0, 0, 0, 0], [0, -1, 1, 0, 0, 0], [1, 0, 1, 1, 1, 1]])
+    cost = np.array([1, -1, 1, 1, 1 + 1e-7, 2])
+    for clash in (1e-16, 4e-16):
+        found = jl.solve_qp(None, cost, A=A, b=np.array([0, -clash, 1]), lower=0.0, max_steps=50)
+        assert found.success
+        assert_allclose(found.x, np.eye(6)[3], atol=1e-6)

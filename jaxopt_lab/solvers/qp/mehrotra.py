@@ -133,6 +133,10 @@ def step(program: Program, algebra: Algebra, state: State) -> State:
     lengths = jnp.minimum(1 / program.sums(1 / terms), jnp.abs(w) + terms / state.metric / eps(w))
     unit = terms / lengths
     weights = program.spread(precision.rounding(w) + state.shift, newton.least_dual_shift(program))
+    # Rows whose terms vanish may clash by the rounding of the data, which is on the scale of the
+    # start. A larger weight keeps that from driving their multipliers away.
+    clash = program.spread(0.0, precision.rounding(w)) * state.width * root / terms
+    weights += jnp.minimum(clash, precision.secant_step(w))
     added = weights * unit + jnp.sum(old.duals / old.slacks, axis=0)
     way, room, shrink, ok = _direction(program, algebra, old, residual, added, state.on_face)
 
