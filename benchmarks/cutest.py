@@ -72,10 +72,13 @@ def catalogue(kind):
     return found
 
 
-def load(name):
+def load(name, most_variables=np.inf):
+    """The problem, or None if it is larger, since tracing a large one can take minutes."""
     module, class_name = next(catalogue(k)[name] for k in FOLDERS if name in catalogue(k))
     problem = getattr(importlib.import_module(module), class_name)()
     x0, rebuild = ravel_pytree(jax.tree.map(lambda v: np.asarray(v, float), problem.y0))
+    if x0.size > most_variables:
+        return None
     vector = lambda tree: ravel_pytree(tree)[0].astype(float)
     sides, rows = [None, None], 0
     if hasattr(problem, "constraint"):
@@ -123,11 +126,14 @@ def cases(kind, reference=None, only=None):
     names = [n for n, e in known.items() if e["kind"] == kind] if known else catalogue(kind)
     for name in only or names:
         try:
-            case = load(name)
+            case = load(name, np.inf if known or only else 200)
+            is_wanted = case and (known or only or case.rows <= 300)
+            if is_wanted:
+                jax.eval_shape(case.fun, case.x0)
         except Exception as error:  # Some classes in the package are abstract or lack their data.
             print(f"{name}: not loaded ({type(error).__name__})")
             continue
-        if known or only or (case.x0.size <= 200 and case.rows <= 300):
+        if is_wanted:
             yield case, known and known[name]["best"]
         jax.clear_caches()
 
@@ -145,11 +151,13 @@ def main():
         solution = case.solve(solver=solver, max_steps=3000)
         found = errors(case, solution.x)
         false = solution.success and not is_solved(found, best, looser=100)
-        verdict = "false success" if false else "solved" if is_solved(found, best) else "not solved"
+        right = "confirmed" if solution.success else "solved only"
+        verdict = "false success" if false else right if is_solved(found, best) else "not solved"
         tally[verdict] += 1
         status = jl.Status(int(solution.status)).name
         print(f"{case.name}: {verdict}, {status} after {solution.steps} steps", flush=True)
-    print(f"Of {tally.total()}: {tally['solved']} solved, {tally['false success']} false successes")
+    verdicts = "confirmed", "solved only", "not solved", "false success"
+    print(f"Of {tally.total()}:", ", ".join(f"{tally[verdict]} {verdict}" for verdict in verdicts))
 
 
 if __name__ == "__main__":
