@@ -60,8 +60,8 @@ def _eliminated(*blocks: Array) -> list[Array]:
     def add_row(k: Array, done: list[Array]) -> list[Array]:
         pairs = zip(blocks, done, strict=True)
         rows = [block[k] - vecmat(done[0][:, k], above) for block, above in pairs]
-        put = lambda above, row: lax.dynamic_update_index_in_dim(above, row / root, k, 0)
         root = jnp.sqrt(rows[0][k])
+        put = lambda above, row: lax.dynamic_update_index_in_dim(above, row / root, k, 0)
         return list(map(put, done, rows))
 
     return loops.fori_loop(0, len(blocks[0]), add_row, list(map(jnp.zeros_like, blocks)))
