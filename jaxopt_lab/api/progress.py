@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 from jax import Array
-from tqdm import tqdm
 
 from jaxopt_lab.core.driver import Outcome
 from jaxopt_lab.core.status import Status
@@ -36,6 +35,8 @@ def _print_line(steps: Any, entry: log.Log, live: Any) -> None:
 
 
 def _draw(steps: Any, fun: Any, optimality: Any, violation: Any) -> None:
+    from tqdm import tqdm
+
     with _lock:
         if not _open:
             _open.append(tqdm(desc="Solving", unit=" steps"))

@@ -1,7 +1,7 @@
 """`jax.vmap`'s results, computed in the way that suits solves of uneven length."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from tqdm import tqdm
 
 from jaxopt_lab.batching import lanes, refill
 from jaxopt_lab.core.solver import is_count
@@ -163,16 +162,24 @@ def _in_threads(
             # The last block starts early enough to be full. XLA would clamp each shard apart.
             return jax.block_until_ready(block(np.int32(min(start, size - length)), *operands))
 
-    hidden = None if progress is None else not progress
-    pool, blocks = ThreadPoolExecutor(threads), []
+    pool = ThreadPoolExecutor(threads)
     try:
-        with tqdm(total=size, unit=" lanes", disable=hidden, delay=0 if progress else 5) as bar:
-            for done in pool.map(finish, range(0, size, length)):
-                blocks.append(done)
-                bar.update(min(length, size - bar.n))
+        blocks = pool.map(finish, range(0, size, length))
+        if progress is not False:
+            blocks = _with_bar(blocks, size, length, is_forced=bool(progress))
+        return _joined(size, list(blocks))
     finally:
         pool.shutdown(cancel_futures=True)
-    return _joined(size, blocks)
+
+
+def _with_bar(blocks: Iterator[Any], size: int, length: int, is_forced: bool) -> Iterator[Any]:
+    from tqdm import tqdm
+
+    hidden, delay = (False, 0) if is_forced else (None, 5)
+    with tqdm(total=size, unit=" lanes", disable=hidden, delay=delay) as bar:
+        for block in blocks:
+            bar.update(min(length, size - bar.n))
+            yield block
 
 
 @jax.jit(static_argnums=0)
