@@ -5,7 +5,7 @@ X64 ?= 0 1
 RUN := $(VENV)/bin/python
 PYTEST := $(RUN) -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-slow conformance lint notebooks docs bench wheel-check
+.PHONY: demo test test-slow conformance lint notebooks docs bench gpu-check wheel-check
 
 demo: $(VENV)/.base
 	$(RUN) -m examples.pendulum
@@ -36,6 +36,11 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.test $(VENV)/.bench
 	$(RUN) -m benchmarks
+
+# This installs nothing, so that it checks the JAX that you have: PYTHON's, or else that of .venv.
+gpu-check:
+	$(if $(shell $(PYTHON) -c "import jax, optax; print(1)" 2>/dev/null),$(PYTHON),$(RUN)) \
+	    -m benchmarks.gpu_check $(PARTS)
 
 wheel-check:
 	PYTHON=$(PYTHON) bash .ci/check-install

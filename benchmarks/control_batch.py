@@ -81,7 +81,7 @@ SYSTEMS = {
 }
 
 
-def ours(system):
+def solver_for(system):
     limits = np.array(system.limits)
 
     def gaps(z, start):
@@ -97,7 +97,14 @@ def ours(system):
 
     def solve(start):
         guess = {"x": system.guess(start), "u": np.zeros((STAGES, limits.size))}
-        solution = jl.minimize(cost, guess, (start,), **sides)
+        return jl.minimize(cost, guess, (start,), **sides)
+
+    return solve
+
+
+def ours(system):
+    def solve(start):
+        solution = solver_for(system)(start)
         return solution.fun, solution.success, solution.steps
 
     return jax.jit(jax.vmap(solve))
@@ -105,7 +112,9 @@ def ours(system):
 
 def through_casadi(name, system):
     """The variables and rows stand stage by stage, from which Fatrop finds the structure."""
-    ca, states, limits = peers.casadi, len(system.starts[0]), np.array(system.limits)
+    import casadi as ca
+
+    states, limits = len(system.starts[0]), np.array(system.limits)
     start = ca.SX.sym("start", states)
     xs = [ca.SX.sym("x", states) for _ in range(STAGES + 1)]
     us = [ca.SX.sym("u", limits.size) for _ in range(STAGES)]

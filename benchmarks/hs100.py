@@ -1,5 +1,6 @@
 """A batch of problem 100 of Hock and Schittkowski, whose instances differ in difficulty."""
 
+import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,8 +38,8 @@ def solve(p):
 
 def through_ipopt(ps):
     """The results of one pass, and the time of another that loops inside CasADi."""
-    x, p = peers.casadi.SX.sym("x", 7), peers.casadi.SX.sym("p", 3)
-    nlp = {"x": x, "p": p, "f": objective(x), "g": peers.casadi.vertcat(*rows(x, p))}
+    x, p = casadi.SX.sym("x", 7), casadi.SX.sym("p", 3)
+    nlp = {"x": x, "p": p, "f": objective(x), "g": casadi.vertcat(*rows(x, p))}
     solver, given = peers.nlp_solver("IPOPT", nlp), {"x0": START, "lbg": 0, "ubg": np.inf}
 
     def one(p):

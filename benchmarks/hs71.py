@@ -43,8 +43,10 @@ def plain(p):
 
 def through_casadi(name):
     """A function from instances to objective values, which loops inside CasADi."""
-    x, p = peers.casadi.SX.sym("x", 4), peers.casadi.SX.sym("p", 2)
-    rows = peers.casadi.vertcat(sphere(x, p), product(x, p))
+    import casadi
+
+    x, p = casadi.SX.sym("x", 4), casadi.SX.sym("p", 2)
+    rows = casadi.vertcat(sphere(x, p), product(x, p))
     solver = peers.nlp_solver(name, {"x": x, "p": p, "f": objective(x), "g": rows})
     box = {"x0": START, "lbx": 1, "ubx": 5, "lbg": 0, "ubg": np.array([0, np.inf])}
     return lambda ps: solver.map(len(ps))(p=ps.T, **box)["f"].full().ravel()

@@ -1,7 +1,5 @@
 """CasADi's solvers with the same tolerance and no output."""
 
-import casadi
-
 TOL = 1e-8
 _SILENT_QP = {"print_header": False, "print_iter": False, "print_info": False}
 _PLUGINS = {
@@ -28,5 +26,7 @@ NAMES = list(_PLUGINS)
 
 
 def nlp_solver(name, nlp, **more):
+    import casadi
+
     plugin, options = _PLUGINS[name]
     return casadi.nlpsol("solver", plugin, nlp, options | more | {"print_time": False})
