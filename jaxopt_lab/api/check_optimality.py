@@ -14,10 +14,10 @@ from jaxopt_lab.api import inputs
 from jaxopt_lab.api.task import Task, pose
 from jaxopt_lab.core.problem import Multipliers
 from jaxopt_lab.core.solution import Solution
-from jaxopt_lab.linalg.memory import require_memory
 from jaxopt_lab.sensitivity import curvature
 from jaxopt_lab.sensitivity.diagnosis import PointKind, diagnose
 from jaxopt_lab.tracing.layout import is_traced
+from jaxopt_lab.xla.memory import require_memory
 
 _MESSAGES = {
     PointKind.MINIMUM: "A strict local minimum: the second-order sufficient conditions hold.",

@@ -12,11 +12,9 @@ from jaxopt_lab.api import patterns
 from jaxopt_lab.api.patterns import Refusal, Request
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.solver import Solver
-from jaxopt_lab.linalg import memory
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
 from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
-from jaxopt_lab.linalg.memory import require_memory
 from jaxopt_lab.linalg.sparse import SparseAlgebra, Sparsity
 from jaxopt_lab.parts.lagrangian import DampedBFGS
 from jaxopt_lab.solvers import noise_aware
@@ -26,6 +24,8 @@ from jaxopt_lab.solvers.penalty.penalties import AugmentedLagrangian
 from jaxopt_lab.solvers.unconstrained.lbfgs import LBFGS, LBFGSB
 from jaxopt_lab.solvers.unconstrained.presets import BFGS
 from jaxopt_lab.solvers.unconstrained.trust_region import TrustRegion
+from jaxopt_lab.xla import memory
+from jaxopt_lab.xla.memory import require_memory
 
 # Up to here a dense factorisation costs no more than that of a band.
 _UNSTRUCTURED_UNKNOWNS = 64

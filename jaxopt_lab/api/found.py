@@ -9,9 +9,9 @@ from jax import lax
 
 from jaxopt_lab.api import inputs
 from jaxopt_lab.api.task import Task, pose
-from jaxopt_lab.linalg.memory import require_memory
 from jaxopt_lab.sensitivity import found
 from jaxopt_lab.solvers.unconstrained.shared import algebra_for
+from jaxopt_lab.xla.memory import require_memory
 
 
 def implicit_root(

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_lab.core.problem import Problem
-from jaxopt_lab.linalg import memory
 from jaxopt_lab.linalg.sparse import Pattern, SparseAlgebra, Sparsity, colouring
 from jaxopt_lab.linalg.sparse.ordering import as_band
 from jaxopt_lab.linalg.sparse.pattern import NoUsefulPattern
-from jaxopt_lab.xla import loops
+from jaxopt_lab.xla import loops, memory
 
 _TRACED_INDEX = (
     ". An index array is traced, and so cannot be followed: keep it out of the arguments of jit "

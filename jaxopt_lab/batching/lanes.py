@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxopt_lab.linalg.memory import require_memory
+from jaxopt_lab.xla.memory import require_memory
 
 # Maps the leaves of one lane, or of a stack of lanes, to a pytree of arrays.
 Lanes = Callable[[list[Array]], Any]

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lab.tracing import modes, packing
+from jaxopt_lab.tracing import modes
 from jaxopt_lab.tracing.fingerprint import fingerprint
 from jaxopt_lab.tracing.layout import Layout, is_array
-from jaxopt_lab.xla import jaxprs, loops
+from jaxopt_lab.xla import jaxprs, loops, revectorise
 
 # Takes what the user's function returned; checks it and gives the value and the aux.
 Reader = Callable[[Any], tuple[Any, Any]]
@@ -62,7 +62,7 @@ class Program:
     @functools.cached_property
     def value(self) -> modes.Flat:
         """The flat value, differentiable in both modes."""
-        closed = packing.packed(self._jaxpr) or self._jaxpr
+        closed = revectorise.packed(self._jaxpr) or self._jaxpr
         first = lambda *inputs: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)[0]
         return modes.with_both_modes(first, closed.jaxpr, self._inputs)
 
@@ -129,7 +129,7 @@ def _first_program(keyed: _Keyed) -> Program:
 def program_of(jaxpr: Any) -> Program:
     """The program of a trace: an earlier one, with all that is known of it, if that is the same."""
     settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
-    key = fingerprint(jaxpr), jax.sharding.get_abstract_mesh(), settings, packing.is_enabled()
+    key = fingerprint(jaxpr), jax.sharding.get_abstract_mesh(), settings, revectorise.is_enabled()
     return _first_program(_Keyed(key, [jaxpr]))
 
 

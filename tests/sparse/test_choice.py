@@ -13,8 +13,8 @@ import jaxopt_lab as jl
 from jaxopt_lab.api import choice
 from jaxopt_lab.api.inputs import Result
 from jaxopt_lab.api.task import pose
-from jaxopt_lab.linalg import memory
 from jaxopt_lab.linalg.sparse import operations
+from jaxopt_lab.xla import memory
 
 bowl = lambda x, *_: jnp.sum(x**4)
 chain = lambda x: x[1:] * x[:-1] - 1

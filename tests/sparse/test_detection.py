@@ -11,7 +11,7 @@ from jax import lax
 from jaxopt_lab.linalg.sparse import Pattern, colouring
 from jaxopt_lab.linalg.sparse.detection import jacobian_pattern
 from jaxopt_lab.linalg.sparse.pattern import NoUsefulPattern
-from jaxopt_lab.tracing.packing import packed
+from jaxopt_lab.xla.revectorise import packed
 
 N = 12
 EDGES = np.array([3, -1, 0, 7, 7])

@@ -16,11 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
-from jaxopt_lab.linalg import memory
 from jaxopt_lab.linalg.interface import Saddle
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix
 from jaxopt_lab.linalg.vectors import join
-from jaxopt_lab.xla import loops
+from jaxopt_lab.xla import loops, memory
 
 # The compiled code that calls a host keeps it alive, so its factors go when that code does.
 _hosts: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()

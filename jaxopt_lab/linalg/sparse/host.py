@@ -19,8 +19,8 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from jaxopt_lab.linalg import memory
 from jaxopt_lab.linalg.sparse.pattern import Pattern
+from jaxopt_lab.xla import memory
 
 _EPS = float(np.finfo(float).eps)
 _EQUILIBRATION_PASSES = 3

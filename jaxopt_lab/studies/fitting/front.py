@@ -19,7 +19,6 @@ from jaxopt_lab.batching.batch import batch
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import Solver, is_count
-from jaxopt_lab.linalg.memory import require_memory
 from jaxopt_lab.linalg.svd import reciprocal, safe_sqrt
 from jaxopt_lab.linalg.vectors import all_finite, diagonal
 from jaxopt_lab.losses import Loss
@@ -31,6 +30,7 @@ from jaxopt_lab.studies.fitting.data import Misfit, read_data
 from jaxopt_lab.studies.fitting.result import Fit, Spread, labels
 from jaxopt_lab.tracing.layout import Layout, is_array, is_numeric, is_traced
 from jaxopt_lab.xla import loops
+from jaxopt_lab.xla.memory import require_memory
 
 
 def fit(

@@ -10,11 +10,11 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_lab as jl
-from jaxopt_lab.tracing import packing
 from jaxopt_lab.tracing.layout import Layout
-from jaxopt_lab.tracing.packing import packed
 from jaxopt_lab.tracing.program import trace
+from jaxopt_lab.xla import revectorise
 from jaxopt_lab.xla.jaxprs import equations
+from jaxopt_lab.xla.revectorise import packed
 
 TIMES = np.linspace(0.0, 2.0, 60)
 POINT = np.linspace(0.3, 1.4, 6)
@@ -133,8 +133,8 @@ def test_random_bodies_keep_value_gradient_and_nan(steps, seed):
         return jnp.concatenate([*rows[::3], sum(rows)])
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(packing, "_LEAST_GAIN", 0)
-        patch.setattr(packing, "_FEWEST_EQUATIONS", 0)
+        patch.setattr(revectorise, "_LEAST_GAIN", 0)
+        patch.setattr(revectorise, "_FEWEST_EQUATIONS", 0)
         short = pack(fun, x)
     both = lambda f: lambda x: (f(x), jax.grad(lambda x: f(x)[-3:].sum())(x))
     for ours, right in zip(jax.jit(both(short))(x), both(fun)(x), strict=True):
@@ -142,7 +142,7 @@ def test_random_bodies_keep_value_gradient_and_nan(steps, seed):
 
 
 def test_many_short_maxima_keep_their_nan(monkeypatch):
-    monkeypatch.setattr(packing, "_LEAST_GAIN", 0)
+    monkeypatch.setattr(revectorise, "_LEAST_GAIN", 0)
     terms = lambda x, t: lax.stop_gradient(jnp.max(jnp.sqrt(x - t))) * x[0]
     fun = lambda x: sum(terms(x, t) for t in np.linspace(0, 1, 70).tolist())
     x = np.r_[2.0, 0.5, np.full(62, 2.0)]

@@ -20,10 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_lab.tracing import straight_line
-from jaxopt_lab.tracing.fingerprint import parameters_key
-from jaxopt_lab.tracing.straight_line import Operation, Value
+from jaxopt_lab.xla import straight_line
 from jaxopt_lab.xla.jaxprs import equations
+from jaxopt_lab.xla.straight_line import Operation, Value
 
 # Shorter programs compile quickly as they are.
 _FEWEST_EQUATIONS = 150
@@ -172,7 +171,7 @@ class _Plan:
             # Members must also agree in which derivatives are left out: a zero in the place of
             # one would make NaN of an infinite slope.
             trees = tuple((a.shape, (a // _POSITIONS).tobytes()) for a in operands)
-            params, dtype = parameters_key(operation.params), operation.results[0].dtype
+            params, dtype = tuple(operation.params.items()), operation.results[0].dtype
             kind = operation.name, params, dtype, operation.is_smooth, trees
         if kind not in self.groups:
             self.groups[kind] = _Group(operation, [self._new_pack() for _ in operation.results], [])
