@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxopt_lab.batching import lanes, refill
+from jaxopt_lab.batching import lanes
 from jaxopt_lab.core.solver import is_count
 from jaxopt_lab.tracing.layout import is_array, is_traced
 from jaxopt_lab.tracing.program import Program, program_of
-from jaxopt_lab.xla import haste
+from jaxopt_lab.xla import haste, refill
 
 # Enough lanes to keep refilling an accelerator, and few enough to bound the memory.
 _ACCELERATOR_CHUNK = 8 * refill.WIDTH

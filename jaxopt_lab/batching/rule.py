@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
-from jaxopt_lab.batching import lanes, refill
-from jaxopt_lab.xla import jaxprs, staging
+from jaxopt_lab.batching import lanes
+from jaxopt_lab.xla import jaxprs, refill, staging
 from jaxopt_lab.xla.fusion import in_kernels
 from jaxopt_lab.xla.staging import Call
 

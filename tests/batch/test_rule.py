@@ -12,8 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxopt_lab as jl
-from jaxopt_lab.batching import refill, rule
-from jaxopt_lab.xla import staging
+from jaxopt_lab.batching import rule
+from jaxopt_lab.xla import refill, staging
 
 STARTS = np.random.default_rng(0).uniform(1, 2, (5, 7)) ** 12
 
