@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from constrained import planted
@@ -88,3 +89,18 @@ def test_warm_starts_in_scan_take_a_third_of_the_steps(solver):
         warm.extend(solutions.steps[1:])
     print(f"mean steps: cold {np.mean(cold):.1f}, warm {np.mean(warm):.1f}")
     assert np.mean(warm) <= np.mean(cold) / 3, (warm, cold)
+
+
+def test_multipliers_that_overflow_on_contradictory_rows_do_not_end_the_solve():
+    rng = np.random.default_rng(0)
+    normal, mixing = rng.normal(size=5), rng.normal(size=(15, 5)) / 4
+
+    def status(start):
+        cost = lambda x: jnp.sum(jnp.cosh(mixing @ x)) + normal @ x
+        rows = lambda x: jnp.array([normal @ x, -1 - normal @ x])
+        return jl.minimize(cost, start, eq=lambda x: jnp.sinh(x[0]), ineq=rows).status
+
+    with jax.enable_x64(False):
+        found = jax.jit(jax.vmap(status))(rng.uniform(-1, 1, (1000, 5)))
+    assert not np.any(found == jl.Status.NON_FINITE)
+    assert np.mean(found == jl.Status.INFEASIBLE) > 0.95

@@ -8,7 +8,7 @@ from jax import Array
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.termination import CREEPING
-from jaxopt_lab.linalg.vectors import all_finite, positive_or
+from jaxopt_lab.linalg.vectors import all_finite, dot, positive_or
 from jaxopt_lab.solvers.interior_point.merit import Measure, Merit
 from jaxopt_lab.solvers.interior_point.newton import flat_shift, longest_step
 from jaxopt_lab.solvers.interior_point.slacks import Slacks
@@ -68,7 +68,11 @@ def judge(problem: Problem, state: State) -> Trial:
     armijo = value <= before.value - _ARMIJO * length * promised
     # The switching condition: the step promises much more than the violation amounts to.
     switches = length * (promised / state.units.objective) ** 2.3 >= before.violation**1.1
-    improves = (after.violation < filter_entry(before)[0]) | (value <= before.value)
+    # A fall of the value counts only beyond what the multipliers say that undoing the new violation
+    # will cost. Otherwise steps in a flat valley can trade the one for the other for ever.
+    cost = dot(old.rows(problem), after.residual - before.residual)
+    cost = jnp.where(after.violation > _NEARLY_FEASIBLE, jnp.minimum(cost, 0.0), 0.0)
+    improves = (after.violation < filter_entry(before)[0]) | (value - cost <= before.value)
     passes = jnp.where(switches & (before.violation <= _NEARLY_FEASIBLE), armijo, improves)
     passes &= state.filter.accepts(after.violation, value) & (after.violation <= phase.ceiling)
     finite = all_finite(fun, rows)
@@ -81,6 +85,8 @@ def judge(problem: Problem, state: State) -> Trial:
         phase.starting, old.duals, jnp.clip(duals, central / _SPREAD, central * _SPREAD)
     )
     variables = Variables(x, slacks, duals, old.eq + length * direction.eq)
+    # On contradictory rows the multipliers grow until they overflow.
+    accepted &= phase.starting | all_finite(duals, variables.eq)
     hopeless = search.shift * precision.rounding(x) > 1
     is_last = jnp.where(newton.usable, search.cut <= _SHORTEST, hopeless)
     by_value = phase.restoring | (switches & armijo)

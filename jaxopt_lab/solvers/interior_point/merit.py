@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
-from jaxopt_lab.linalg.vectors import dot, eps, tiny
+from jaxopt_lab.linalg.vectors import dot, eps, huge, tiny
 from jaxopt_lab.solvers.interior_point.slacks import Slacks
 from jaxopt_lab.solvers.interior_point.state import State
 
@@ -44,9 +44,8 @@ class Measure(NamedTuple):
     def at(cls, problem: Problem, state: State) -> "Measure":
         x, layout = state.iterate.x, Slacks(problem)
         noise = precision.rounding(x) * state.at.jacobian.magnitudes().mv(jnp.abs(x))
-        return cls(
-            problem, state, noise, _RANGE * layout.spread(state.units.lengths, state.units.rows)
-        )
+        ranges = _RANGE * layout.spread(state.units.lengths, state.units.rows)
+        return cls(problem, state, noise, jnp.minimum(ranges, huge(x)))
 
     def central(self, slacks: Array) -> Array:
         """The multipliers that go with these slacks on the central path.

@@ -11,7 +11,7 @@ from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.termination import decrease_along
 from jaxopt_lab.linalg.interface import Saddle
-from jaxopt_lab.linalg.vectors import all_finite, dot, max_abs, scatter_pattern
+from jaxopt_lab.linalg.vectors import all_finite, dot, huge, max_abs, scatter_pattern
 from jaxopt_lab.solvers.interior_point.merit import Measure
 from jaxopt_lab.solvers.interior_point.slacks import Slacks
 from jaxopt_lab.solvers.interior_point.state import Newton, State, Variables
@@ -58,8 +58,10 @@ def newton_step(problem: Problem, state: State) -> Newton:
     load = _PERTURBATION * shift * lengths * scatter_pattern(x, search.escapes)
 
     residual = measure.residual(at.constraints, slacks)
-    give = jnp.where(phase.restoring, jnp.square(state.units.rows), 0.0)
-    inverses, centring = layout.of_rows(slacks / duals), layout.of_rows(descent - duals)
+    # For a row with a limit like 1e30 these overflow, and any huge number leaves the row as free.
+    give = jnp.where(phase.restoring, jnp.minimum(jnp.square(state.units.rows), huge(x)), 0.0)
+    inverses = layout.of_rows(jnp.minimum(slacks / duals, huge(x)))
+    centring = layout.of_rows(descent - duals)
     top = at.jacobian.rmv(rows) - gradient + layout.on_variables(descent, signed=True)
     bottom = inverses * centring - give * rows - residual - search.correction
     diagonal = layout.on_variables(curvatures) + shift
