@@ -89,11 +89,13 @@ def _refine(
         is_solved = norm(left(x)) <= allowed
         # Where the solution vanishes, its terms are only rounding.
         weights = rows / jnp.maximum(terms, eps(b) ** 0.5 * max_abs(terms))
+        backward_error = max_abs(weights * (b - mv(x)))
         skeel = weights, reciprocal(row_sizes(lambda signs: rmv(weights * signs), b))
         if is_symmetric:
             skeel = (jnp.sqrt(skeel[0] * skeel[1]),) * 2
         rows, columns = loops.select(is_mixed & (skeel[1] > 0), skeel, (rows, columns))
-        going = jnp.where(is_solved, is_mixed & (rounds == 0), rounds < _MOST_REFINEMENTS)
+        is_rough = is_mixed & ((rounds == 0) | (backward_error > eps(b) ** 0.625))
+        going = (~is_solved | is_rough) & (rounds < _MOST_REFINEMENTS)
         return x, jnp.where(is_solved, x, answer), rows, columns, rounds + 1, going
 
     zeros, is_needed = jnp.zeros_like(b), jnp.any(b != 0)

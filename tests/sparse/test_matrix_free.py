@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxopt_lab as jl
@@ -22,6 +22,7 @@ def solve(hessian, jacobian, rhs):
     return jnp.concatenate(algebra.factor(system).solve(system, rhs[:N], rhs[N:]))
 
 
+@example(1120, 5, 1e-8)
 @given(st.integers(0, 10**6), st.sampled_from([0, 2, 5]), st.sampled_from([1e-8, 1.0, 1e8]))
 def test_the_solution_survives_mixed_units(seed, decades, cost):
     rng = np.random.default_rng(seed)
