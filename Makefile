@@ -5,7 +5,7 @@ X64 ?= 0 1
 RUN := $(VENV)/bin/python
 PYTEST := $(RUN) -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-slow conformance lint notebooks docs bench gpu-check wheel-check
+.PHONY: demo test test-slow conformance accelerator lint notebooks docs bench gpu-check wheel-check
 
 demo: $(VENV)/.base
 	$(RUN) -m examples.pendulum
@@ -21,6 +21,9 @@ conformance: $(VENV)/.conformance
 	for x64 in $(X64); do \
 	    XLA_FLAGS= JAX_ENABLE_X64=$$x64 $(PYTEST) tests/conformance -m "default and not slow" || exit; \
 	done
+
+accelerator: $(VENV)/.conformance
+	JAXOPT_LAB_ACCELERATOR=1 $(PYTEST) tests/conformance -m "default and not slow"
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m ruff check .

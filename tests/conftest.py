@@ -15,6 +15,8 @@ _flags = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
+# With two threads, batched LAPACK calls can wait for each other for ever.
+os.environ.setdefault("PJRT_NPROC", "4")
 
 import jax  # noqa: E402
 
@@ -91,3 +93,18 @@ def compiles():
     jax.monitoring.register_event_duration_secs_listener(note)
     yield seen
     jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """A call that makes the CPU take the accelerator's path, with a given width if that is set."""
+    from jaxopt_lab.xla import refill
+
+    def emulate(width=None):
+        monkeypatch.setenv("JAXOPT_LAB_ACCELERATOR", "1")
+        if width is not None:
+            monkeypatch.setattr(refill, "width_for", lambda _: width)
+        jax.clear_caches()
+
+    yield emulate
+    jax.clear_caches()

@@ -16,6 +16,7 @@ from jaxopt_lab.core.problem import Multipliers
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.sensitivity import curvature
 from jaxopt_lab.sensitivity.diagnosis import PointKind, diagnose
+from jaxopt_lab.tracing import cache
 from jaxopt_lab.tracing.layout import is_traced
 from jaxopt_lab.xla.memory import require_memory
 
@@ -180,7 +181,7 @@ def check_optimality(
     return _check(task)
 
 
-@jax.jit
+@cache.jit()
 def _check(task: Task) -> OptimalityReport:
     task = lax.stop_gradient(task)
     problem = curvature.with_curvature(task.problem, "check_optimality")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_lab.api.inputs import read_limits
 from jaxopt_lab.tracing.layout import is_numeric, is_traced
 from jaxopt_lab.xla import callbacks
 
@@ -44,7 +45,7 @@ def read_time_limit(time_limit: Any) -> Any:
         or not (is_traced(time_limit) or time_limit >= 0)
     ):
         raise ValueError(f"time_limit must be seconds, zero or more, or None, not {time_limit!r}.")
-    return (jnp if is_traced(time_limit) else np).asarray(time_limit, np.float32)
+    return read_limits(time_limit, np.float32)
 
 
 def _later(seconds: np.ndarray, _: Any) -> np.ndarray:

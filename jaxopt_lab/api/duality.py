@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +11,7 @@ from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.linalg.vectors import dot, max_abs
 from jaxopt_lab.solvers.qp.problem import program_of
+from jaxopt_lab.tracing import cache
 
 
 class Duality(NamedTuple):
@@ -72,7 +72,7 @@ def duality_gap(
     return _duality(problem, parts[0], Multipliers(*parts[1:]))
 
 
-@jax.jit
+@cache.jit()
 def _duality(problem: Problem, x: Array, multipliers: Multipliers) -> Duality:
     program = program_of(problem)
     dual, rows = program.split(program.residual(program.spread(x, multipliers.rows)))

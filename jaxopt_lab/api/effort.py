@@ -8,7 +8,7 @@ from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.tracing.layout import is_traced
 from jaxopt_lab.tracing.program import Traced
-from jaxopt_lab.xla import haste
+from jaxopt_lab.xla import haste, platforms
 
 # Up to these, a hasty solve still takes less than Python needs to check its arguments.
 _MOST_UNKNOWNS = 12
@@ -22,6 +22,6 @@ def haste_pays(problem: Problem, solver: Solver, *operands: Any) -> bool:
         return False
     nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
     work = sum(n.program.work if isinstance(n, Traced) else getattr(n, "size", 1) for n in nodes)
-    if work > _MOST_WORK or jax.default_backend() != "cpu":
+    if work > _MOST_WORK or platforms.device_of((problem, operands)).platform != "cpu":
         return False
     return not (is_traced((problem, operands)) or haste.is_staging())

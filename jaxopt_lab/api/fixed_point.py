@@ -110,9 +110,11 @@ def root_scalar(
         raise TypeError("root_scalar has one method. Leave solver out, or use jl.root.")
     if isinstance(options.get("derivative"), Unrolled):
         raise TypeError("The steps of root_scalar have no useful derivative. Leave derivative out.")
-    dtype = jnp.result_type(float, lower, upper)
+    dtype = inputs.float_type(lower, upper)
     xp: Any = jnp if is_traced((lower, upper)) else np
-    ends = xp.asarray(lower, dtype), xp.asarray(upper, dtype)
+    # As a bound, the largest float would stand for infinity.
+    farthest = float(jnp.finfo(dtype).max) / 2
+    ends = [xp.clip(inputs.read_limits(end, dtype), -farthest, farthest) for end in (lower, upper)]
     low, high = xp.minimum(*ends), xp.maximum(*ends)
     tol = 2 * float(jnp.finfo(dtype).eps) if tol is None else tol
     result = inputs.Result("fun", scalar=True, has_aux=has_aux)

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import lax
 
 from jaxopt_lab.api import inputs
 from jaxopt_lab.api.task import Task, pose
 from jaxopt_lab.sensitivity import found
 from jaxopt_lab.solvers.unconstrained.shared import algebra_for
+from jaxopt_lab.tracing import cache
 from jaxopt_lab.xla.memory import require_memory
 
 
@@ -93,4 +93,4 @@ def _attach(check: found.Check, task: Task) -> Any:
     return task.shapes.point(_compiled(check, problem, x))
 
 
-_compiled = jax.jit(found.attach, static_argnums=0)
+_compiled = cache.Cached(found.attach, static=1)

@@ -70,6 +70,21 @@ def read_key(key: Any) -> Any:
     return key
 
 
+def float_type(*values: Any) -> Any:
+    """The floating type of these numbers, or float32 if that is less precise."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
+
+
+def read_limits(limits: Any, dtype: Any) -> Any:
+    """Limits in this dtype. The largest float, which people write for no limit, is infinite."""
+    xp: Any = jnp if isinstance(limits, jax.Array) else np
+    with np.errstate(over="ignore"):
+        limits = xp.asarray(limits, dtype)
+    largest = jnp.finfo(dtype).max
+    return xp.where(limits == largest, np.inf, xp.where(limits == -largest, -np.inf, limits))
+
+
 def read_bounds(lower: Any, upper: Any, layout: Layout) -> tuple[Any, Any]:
     """Flat bounds, None for a side that is absent throughout."""
     low = _read_bound(lower, "lower", -np.inf, layout)
@@ -93,7 +108,7 @@ def _read_bound(bound: Any, name: str, absent: float, layout: Layout) -> Any:
     )
     pieces = _spread(bound, template, name, absent)
     xp: Any = jnp if is_traced(pieces) else np
-    flat = xp.concatenate([xp.asarray(piece, layout.dtype).reshape(-1) for piece in pieces])
+    flat = xp.concatenate([read_limits(xp.asarray(v), layout.dtype).reshape(-1) for v in pieces])
     if xp is jnp:
         return flat
     if np.any(np.isnan(flat) | (flat == -absent)):

@@ -9,6 +9,7 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jax import Array
 
+from jaxopt_lab.api.inputs import float_type
 from jaxopt_lab.linalg.sparse import is_sparse
 from jaxopt_lab.linalg.vectors import eps
 from jaxopt_lab.tracing.layout import is_numeric, is_traced
@@ -59,11 +60,10 @@ def linear_least_squares(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solve(method: str, a: Array, b: Array, ridge: Array | None) -> Array:
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(float, a, b)
+    dtype = float_type(a, b)
     a, b = a.astype(dtype), b.astype(dtype)
     if ridge is not None:
-        a = jnp.concatenate([a, jnp.diag(jnp.full(a.shape[1], jnp.sqrt(ridge), dtype))])
+        a = jnp.concatenate([a, jnp.diag(jnp.full(a.shape[1], jnp.sqrt(ridge.astype(dtype))))])
         b = jnp.concatenate([b, jnp.zeros((a.shape[1], *b.shape[1:]), dtype)])
     inverse = _pseudo_inverse(method, a)
     x = _times(inverse, b)

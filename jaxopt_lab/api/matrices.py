@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_lab.api import choice
+from jaxopt_lab.api import choice, inputs
 from jaxopt_lab.linalg.dense_algebra import DenseMatrix
 from jaxopt_lab.linalg.sparse import SparseMatrix, is_sparse
 from jaxopt_lab.tracing.layout import is_traced
@@ -52,7 +52,11 @@ def read(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any) -> Given:
 
     def block(rows: Any, limits: Any, names: str) -> tuple[Any, Any]:
         rows, limits = _read_block(rows, limits, names, size)
-        return (None, None) if rows is None else (matrix(rows, names[0]), limits.astype(dtype))
+        return (
+            (None, None)
+            if rows is None
+            else (matrix(rows, names[0]), inputs.read_limits(limits, dtype))
+        )
 
     inequalities, equalities = block(data.G, data.h, "Gh"), block(data.A, data.b, "Ab")
     return Given(matrix(data.P, "P"), data.q.astype(dtype), *inequalities, *equalities)

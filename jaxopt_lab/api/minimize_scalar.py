@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_lab.api.inputs import float_type, read_limits
 from jaxopt_lab.api.minimize import minimize
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import Solver
@@ -54,7 +55,8 @@ def _inside(lower: Any, upper: Any) -> Any:
     """A start away from the ends, where the function is often infinite."""
     xp: Any = jnp if is_traced((lower, upper)) else np
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    dtype = jnp.result_type(float, lower, upper)
+    dtype = float_type(lower, upper)
+    lower, upper = (read_limits(xp.asarray(end), dtype) for end in (lower, upper))
     has_low, has_high = xp.isfinite(lower), xp.isfinite(upper)
     low, high = xp.where(has_low, lower, 0.0), xp.where(has_high, upper, 0.0)
     inward = xp.where(has_low, xp.maximum(1.0, abs(low)), -xp.maximum(1.0, abs(high)))

@@ -120,7 +120,7 @@ class _Analysis:
 
             if band_only:
                 raise NoUsefulPattern("it is not a narrow band")
-            if not memory.fits(host.bytes_needed(corner, jacobian)):
+            if not memory.fits(host.bytes_needed(corner, jacobian), on_host=True):
                 raise NoUsefulPattern("the factors would not fit in memory")
         return SparseAlgebra(rows, curvature, verify=given != Sparsity())
 

@@ -21,7 +21,8 @@ from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.sensitivity.implicit import Derivative, Job
-from jaxopt_lab.tracing.layout import Opaque, is_traced
+from jaxopt_lab.tracing import cache, fingerprint
+from jaxopt_lab.tracing.layout import is_traced
 from jaxopt_lab.xla import callbacks, haste
 
 Callback = Callable[[Solution], Any]
@@ -36,7 +37,7 @@ class Plan:
     derivative: Derivative
     step_limit: int | None
     history_length: int | None
-    callback: Opaque | None
+    callback: fingerprint.Callback | None
     progress: Progress
 
 
@@ -65,7 +66,7 @@ def run(
     progress = progress if isinstance(progress, str) else bool(progress)
     length = _history_length(task.problem, max_steps) if history else None
     rule, operand = derivative.split()
-    watcher = None if callback is None else Opaque(callback)
+    watcher = None if callback is None else fingerprint.Callback(callback)
     plan = Plan(solver, rule, rule.step_limit(max_steps), length, watcher, progress)
     operands = (
         task,
@@ -136,8 +137,8 @@ def _solve(
 
 
 _checked = jax.jit(lambda solution: jax.tree.map(jnp.copy, solution))
-_solve_well = jax.jit(_solve, static_argnums=0)
-_solve_hastily = jax.jit(_solve, static_argnums=0, compiler_options=haste.OPTIONS)
+_solve_well = cache.Cached(_solve, static=1)
+_solve_hastily = cache.Cached(_solve, static=1, compiler_options=haste.OPTIONS)
 
 
 @dataclass
@@ -167,7 +168,7 @@ class _Job(Job):
             )
         elif plan.progress:
             progress.show_step(driver.outcome(run))
-        stop = plan.callback is not None and self._ask(plan.callback.value, run, live)
+        stop = plan.callback is not None and self._ask(plan.callback.function, run, live)
         is_late = deadline is not None and live & deadline.has_passed(run.steps)
         return first_status((stop, Status.STOPPED), (is_late, Status.TIME_LIMIT))
 

@@ -14,6 +14,7 @@ from jaxopt_lab.core.driver import Run
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status, first_status
+from jaxopt_lab.tracing import cache
 
 
 class Stepper:
@@ -93,7 +94,7 @@ def _timed(run: Run) -> Run:
     return run._replace(status=first_status((is_late, Status.TIME_LIMIT), (True, run.status)))
 
 
-@jax.jit(static_argnums=0)
+@cache.jit(static=1)
 def _init(solver: Solver, task: Task, max_steps: Array, warm_start: Any, key: Any) -> Run:
     run = driver.begin(task.problem, solver, task.start(warm_start, key), max_steps)
     if run.state.iterate.pending is not None:
@@ -101,7 +102,7 @@ def _init(solver: Solver, task: Task, max_steps: Array, warm_start: Any, key: An
     return driver.review_stall(task.problem, solver, run)
 
 
-@jax.jit(static_argnums=0)
+@cache.jit(static=1)
 def _step(solver: Solver, task: Task, max_steps: Array, run: Run) -> Run:
     return driver.review_stall(
         task.problem, solver, driver.take_step(task.problem, solver, run, max_steps)

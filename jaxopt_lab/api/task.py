@@ -200,8 +200,13 @@ def _trace_all(
             return inputs.explain_untraceable(
                 result.name, lambda: trace(whole, layout, given, result, axes)
             )
-        except TypeError:
+        except TypeError as error:
             inputs.explain_arguments(fun, result.name, args)
+            if layout != layout.widened():
+                error.add_note(
+                    f"x0 mixes precisions, so {result.name} gets every leaf as {layout.dtype}. "
+                    "Cast all of x0 to float32 if it needs that."
+                )
             raise
 
     traced = {result.name: one(result, fun) for result, fun in functions.items()}

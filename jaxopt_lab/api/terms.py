@@ -33,7 +33,8 @@ def with_term(task: Task, prox: Any, solver: Any, derivative: Any) -> Task:
     if isinstance(derivative, Implicit) and derivative.split()[1] is not None:
         raise ValueError("prox cannot be combined with smoothing. Leave derivative out.")
     places = layout.assemble(range(len(layout.arrays)), keep_opaque=False)
-    parts = _assign(prox, places, "prox")
+    has_entries = lambda part: any(layout.arrays[place].size for place in jax.tree.leaves(part))
+    parts = [(term, part) for term, part in _assign(prox, places, "prox") if has_entries(part)]
     for term, part in parts:
         _check_parameters(term)
         if problem.has_bounds and term.axes and _is_bounded(task, part):
@@ -42,7 +43,7 @@ def with_term(task: Task, prox: Any, solver: Any, derivative: Any) -> Task:
                 "part of x0; L1 and ElasticNet can. Use jl.prox.Custom with the map of both."
             )
     terms, axes = [term for term, _ in parts], loops.varying_axes((problem, task.x0))
-    maps = _Maps(layout, [part for _, part in parts])
+    maps = _Maps(layout.widened(), [part for _, part in parts])
 
     def traced(fun: Any, copies: int) -> Any:
         flat = Layout.of(jax.ShapeDtypeStruct((copies * layout.size,), layout.dtype), layout.dtype)
@@ -128,7 +129,7 @@ class _Maps:
         for term, part in zip(terms, self.parts, strict=True):
             own, places = jax.tree.map(leaves.__getitem__, part), jax.tree.leaves(part)
             # Coupled entries have one step, so the first stands for all.
-            step = steps[places[0]].real
+            step = next(steps[place] for place in places if steps[place].size).real
             is_whole = isinstance(term, Whole)
             step = step.ravel()[0] if is_whole else step[(..., *[slice(1)] * term.axes)]
             found = term.fitted(own).prox(own, step)

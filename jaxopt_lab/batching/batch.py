@@ -1,5 +1,6 @@
 """`jax.vmap`'s results, computed in the way that suits solves of uneven length."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,12 +15,11 @@ from jax.sharding import Mesh
 
 from jaxopt_lab.batching import lanes
 from jaxopt_lab.core.solver import is_count
+from jaxopt_lab.tracing import cache
 from jaxopt_lab.tracing.layout import is_array, is_traced
 from jaxopt_lab.tracing.program import Program, program_of
-from jaxopt_lab.xla import haste, refill
+from jaxopt_lab.xla import haste, jaxprs, memory, platforms
 
-# Enough lanes to keep refilling an accelerator, and few enough to bound the memory.
-_ACCELERATOR_CHUNK = 8 * refill.WIDTH
 # Several blocks for each thread even out the load and move the progress bar.
 _BLOCKS_PER_THREAD, _LEAST_BLOCK = 8, 8
 
@@ -50,7 +50,7 @@ def batch(
         in_axes: As for `jax.vmap`: the mapped axis of each argument, or None for a shared one.
         out_axes: As for `jax.vmap`, where to put the mapped axis in each result.
         chunk_size: How many lanes to vectorise at a time, which bounds the memory. The default
-            is 1 on a CPU and 32,768 elsewhere.
+            is 1 on a CPU, and elsewhere as many as fit.
         devices: The devices, or a mesh, to share the lanes among. The default is all of them, on
             all hosts under `jax.distributed`.
         progress: Whether to show a progress bar, which is possible outside `jit` only. By
@@ -67,10 +67,13 @@ def batch(
         axes = _read_axes(in_axes, args, kwargs)
         size = _batch_size(leaves, axes)
         # Equal shares for the devices need a known number of lanes.
-        mesh = None if jax.export.is_symbolic_dim(size) else _mesh(devices)
-        on_cpu = (jax.devices()[0] if mesh is None else mesh.devices.flat[0]).platform == "cpu"
-        chunk = chunk_size or (1 if on_cpu else _ACCELERATOR_CHUNK)
-        work = _Work(fn, structure, leaves, axes, chunk, mesh)
+        device = platforms.device_of(leaves)
+        mesh = None if jax.export.is_symbolic_dim(size) else _mesh(devices, device.platform)
+        device = device if mesh is None else mesh.devices.flat[0]
+        on_cpu = device.platform == "cpu" and not platforms.is_emulated()
+        work = _Work(fn, structure, leaves, axes, chunk_size or 1, mesh)
+        if chunk_size is None and not on_cpu:
+            work = dataclasses.replace(work, chunk_size=work.lanes_that_fit())
         results = _run(work, size, lanes.cores() if on_cpu and mesh is None else 1, progress)
         return results if out_axes == 0 else _place_axes(results, out_axes)
 
@@ -98,10 +101,20 @@ class _Work:
             spread = local if self.mesh is None else lanes.over_devices(local, self.mesh)
             return run(start, spread, stacked)
 
-        given = [v if is_array(v) or isinstance(v, float) else None for v in self.leaves]
-        closed, shapes = jax.make_jaxpr(whole, return_shape=True)(np.int32(0), given)
-        operands = [*closed.consts, *jax.tree.leaves(given)]
+        closed, shapes = jax.make_jaxpr(whole, return_shape=True)(np.int32(0), self._operands)
+        operands = [*closed.consts, *jax.tree.leaves(self._operands)]
         return _Traced(program_of(closed.jaxpr), operands, shapes)
+
+    def lanes_that_fit(self) -> int:
+        """How many can be vectorised in the device's memory."""
+        pairs = zip(self.leaves, self.axes, strict=True)
+        own = [_lane_of(v, axis) for v, axis in pairs if axis is not None]
+        jaxpr = jax.make_jaxpr(self._lane)(self._operands, own).jaxpr
+        return memory.lanes_that_fit(jaxprs.dependent_bytes(jaxpr.eqns, jaxpr.invars[-len(own) :]))
+
+    @property
+    def _operands(self) -> list[Any]:
+        return [v if is_array(v) or isinstance(v, float) else None for v in self.leaves]
 
     def _lane(self, given: list[Any], own: list[Array]) -> Any:
         mapped = iter(own)
@@ -112,13 +125,18 @@ class _Work:
         return self.fn(*args, **kwargs)
 
 
+def _lane_of(stack: Any, axis: int) -> jax.ShapeDtypeStruct:
+    shape = [size for k, size in enumerate(stack.shape) if k != axis % stack.ndim]
+    return jax.ShapeDtypeStruct(shape, jax.typeof(stack).dtype)
+
+
 class _Traced(NamedTuple):
     program: Program
     operands: list[Any]
     shapes: Any
 
 
-_outputs = jax.jit(Program.outputs, static_argnums=0)
+_outputs = cache.Cached(Program.as_written, static=1)
 
 
 def _run(work: _Work, size: int, cores: int, progress: bool | None) -> Any:
@@ -129,6 +147,7 @@ def _run(work: _Work, size: int, cores: int, progress: bool | None) -> Any:
             raise ValueError("progress=True works outside jit, grad and vmap only. Leave it out.")
         return _whole(work, size)
     length = max(-(-size // (cores * _BLOCKS_PER_THREAD)), _LEAST_BLOCK, work.chunk_size)
+    length = lanes.equal_part(size, length)
     if size <= length or (work.mesh is not None and not progress) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return _whole(work, size)
 
@@ -191,13 +210,13 @@ def _joined(size: int, blocks: list[Any]) -> Any:
     return jax.tree.map(join, *blocks)
 
 
-def _mesh(devices: Mesh | Sequence[Any] | None) -> Mesh | None:
+def _mesh(devices: Mesh | Sequence[Any] | None, platform: str) -> Mesh | None:
     """The mesh to shard over; None for one device, or if the caller is sharding already."""
     if devices is not None:
         return lanes.as_mesh(devices)
-    if jax.device_count() == 1 or not jax.sharding.get_abstract_mesh().empty:
+    if jax.device_count(platform) == 1 or not jax.sharding.get_abstract_mesh().empty:
         return None
-    return lanes.as_mesh(jax.devices())
+    return lanes.as_mesh(jax.devices(platform))
 
 
 def _per_leaf(axes: Any, tree: Any, name: str) -> list[Any]:

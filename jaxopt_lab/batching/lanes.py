@@ -18,7 +18,7 @@ Lanes = Callable[[list[Array]], Any]
 
 
 def in_chunks(lane: Lanes, chunk_size: int) -> Lanes:
-    """Vectorise `chunk_size` lanes at a time. With one, no lane ever waits for another."""
+    """Vectorise up to `chunk_size` lanes at a time. With one, no lane ever waits for another."""
 
     def run(stacked: list[Array]) -> Any:
         size = stacked[0].shape[0]
@@ -26,11 +26,17 @@ def in_chunks(lane: Lanes, chunk_size: int) -> Lanes:
             return lax.map(lane, stacked)
         if jax.export.is_symbolic_dim(size) or chunk_size >= size:
             return jax.vmap(lane)(stacked)
-        chunks = [v.reshape(-1, chunk_size, *v.shape[1:]) for v in _padded(stacked, chunk_size)]
+        length = equal_part(size, chunk_size)
+        chunks = [v.reshape(-1, length, *v.shape[1:]) for v in _padded(stacked, length)]
         results = lax.map(jax.vmap(lane), chunks)
         return jax.tree.map(lambda v: lax.collapse(v, 0, 2)[:size], results)
 
     return run
+
+
+def equal_part(size: int, most: int) -> int:
+    """The length of the fewest equal parts, of at most `most`, that cover `size`."""
+    return max(1, math.ceil(size / max(1, math.ceil(size / most))))
 
 
 def over_devices(lanes: Lanes, mesh: Mesh) -> Lanes:

@@ -15,8 +15,8 @@ import jax
 from jax import Array, lax
 
 from jaxopt_lab.batching import lanes
-from jaxopt_lab.xla import jaxprs, refill, staging
-from jaxopt_lab.xla.fusion import in_kernels
+from jaxopt_lab.linalg.sparse.factor import ON_HOST
+from jaxopt_lab.xla import jaxprs, staging
 from jaxopt_lab.xla.staging import Call
 
 T = TypeVar("T")
@@ -36,14 +36,18 @@ def lanewise(fun: Callable[..., T], *args: Any) -> T:
 
 
 def _layout(call: Call, on_cpu: bool, *operands: Array) -> list[Array]:
-    if not on_cpu:
-        return refill.vectorised(call, operands)
     count = math.prod(call.sizes(operands))
-    is_even = not call.mapped or count == 0 or not _in_loops(call.jaxpr)
-    if is_even or _gathers_points(call) or _shares_much(call, operands):
-        return in_kernels(call, operands)
+    together = Call.on_cpu if on_cpu else Call.on_accelerator
+    if not call.mapped or count == 0 or not _in_loops(call.jaxpr):
+        return together(call, operands)
     lanes.require_room(count, [_stack_of(atom.aval) for atom in call.jaxpr.outvars])
-    return _in_turn(*_with_shared_work_done(call, operands))
+    if not on_cpu:
+        # The host keeps the factors of one sparse system at a time.
+        in_turn = any(e.params.get("name") == ON_HOST for e in jaxprs.equations(call.jaxpr))
+        return _in_turn(together, call, operands) if in_turn else together(call, operands)
+    if _gathers_points(call) or _shares_much(call, operands):
+        return together(call, operands)
+    return _in_turn(together, *_with_shared_work_done(call, operands))
 
 
 def _stack_of(aval: Any) -> jax.ShapeDtypeStruct:
@@ -87,20 +91,20 @@ def _with_shared_work_done(call: Call, operands: Sequence[Array]) -> tuple[Call,
     read = set(jaxprs.variables([*rest.outvars, *(v for e in rest.eqns for v in e.invars)]))
     costly = [variable for variable in costly if variable in read]
     values = dict(zip(jaxpr.invars, operands, strict=True))
-    done = in_kernels(Call(jaxprs.part(jaxpr, shared, costly), ()), [values[v] for v in shared])
+    done = Call(jaxprs.part(jaxpr, shared, costly), ()).on_cpu([values[v] for v in shared])
     rest = jaxprs.assemble(jaxpr, [*jaxpr.invars, *costly], jaxpr.outvars, rest.eqns)
     mapped = tuple(level + (False,) * len(costly) for level in call.mapped)
     return Call(rest, mapped), [*operands, *done]
 
 
-def _in_turn(call: Call, operands: Sequence[Array]) -> list[Array]:
+def _in_turn(run: Callable[..., list[Array]], call: Call, operands: Sequence[Array]) -> list[Array]:
     if not call.mapped:
-        return in_kernels(call, operands)
+        return run(call, operands)
     pairs = list(zip(operands, call.mapped[0], strict=True))
 
     def lane(own: list[Array]) -> list[Array]:
         remaining = iter(own)
         given = [next(remaining) if is_mapped else v for v, is_mapped in pairs]
-        return _in_turn(Call(call.jaxpr, call.mapped[1:]), given)
+        return _in_turn(run, Call(call.jaxpr, call.mapped[1:]), given)
 
     return lax.map(lane, [v for v, is_mapped in pairs if is_mapped])

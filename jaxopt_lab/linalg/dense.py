@@ -9,12 +9,14 @@ from jax import Array, lax
 
 from jaxopt_lab.linalg import small
 from jaxopt_lab.linalg.vectors import all_finite, matvec, vecmat
-from jaxopt_lab.xla import loops
+from jaxopt_lab.xla import loops, platforms
 
 # The sizes up to which the loops in `small` beat a library call.
 SMALL = 16
 SMALL_CHOLESKY = 32
 _SMALL_EIGH = 6
+# On an accelerator the loops are unrolled, and every turn is a pass over the batch in memory.
+_UNROLLED_CHOLESKY = 12
 
 # Each library call needs a jit of its own. Written straight into a large loop body it can lose
 # its calling convention on the way to XLA: "No registered implementation for untyped custom call".
@@ -50,8 +52,17 @@ class LU(NamedTuple):
 
 
 def cholesky(a: Array) -> Cholesky:
-    factor = small.inverse_cholesky(a) if len(a) <= SMALL_CHOLESKY else _library_cholesky(a)
+    if len(a) <= _UNROLLED_CHOLESKY:
+        factor = small.inverse_cholesky(a)
+    elif len(a) <= SMALL_CHOLESKY:
+        factor = platforms.choose(small.inverse_cholesky, _library_inverse_cholesky, a)
+    else:
+        factor = _library_cholesky(a)
     return Cholesky(factor, all_finite(factor))
+
+
+def _library_inverse_cholesky(a: Array) -> Array:
+    return jsl.solve_triangular(_library_cholesky(a), jnp.eye(len(a), dtype=a.dtype), lower=True)
 
 
 def lu(a: Array) -> LU:
@@ -59,8 +70,8 @@ def lu(a: Array) -> LU:
         return LU(small.inverse(a), None)
     factor, swaps = _library_lu(a)
     # On a CPU the library's permutation is a loop that is dispatched one operation at a time.
-    by_library = lambda: lax.linalg.lu_pivots_to_permutation(swaps, swaps.size)
-    return LU(factor, lax.platform_dependent(cpu=lambda: _permutation(swaps), default=by_library))
+    by_library = lambda swaps: lax.linalg.lu_pivots_to_permutation(swaps, swaps.size)
+    return LU(factor, platforms.choose(_permutation, by_library, swaps))
 
 
 def _permutation(swaps: Array) -> Array:
@@ -74,12 +85,15 @@ def _permutation(swaps: Array) -> Array:
 
 
 def is_positive_definite(a: Array) -> Array:
-    return small.is_positive_definite(a) if len(a) <= SMALL_CHOLESKY else cholesky(a).ok
+    by_library = lambda a: all_finite(_library_cholesky(a))
+    if len(a) <= _UNROLLED_CHOLESKY:
+        return small.is_positive_definite(a)
+    if len(a) <= SMALL_CHOLESKY:
+        return platforms.choose(small.is_positive_definite, by_library, a)
+    return by_library(a)
 
 
 def eigh(a: Array) -> tuple[Array, Array]:
     """Eigenvalues, in no promised order, and eigenvectors as columns."""
-    if a.shape[0] <= _SMALL_EIGH:
-        return small.eigh(a)
-    values, vectors = jnp.linalg.eigh(a)
-    return values, vectors
+    by_library = lambda a: tuple(jnp.linalg.eigh(a))
+    return platforms.choose(small.eigh, by_library, a) if len(a) <= _SMALL_EIGH else by_library(a)

@@ -43,7 +43,12 @@ def inverse(a: Array) -> Array:
 
 def inverse_cholesky(a: Array) -> Array:
     """The inverse of the lower Cholesky factor; not finite unless `a` is positive definite."""
-    return _eliminated(a, jnp.eye(len(a), dtype=a.dtype))[1]
+    return divide_by_cholesky(a, jnp.eye(len(a), dtype=a.dtype))
+
+
+def divide_by_cholesky(a: Array, b: Array) -> Array:
+    """That inverse times the matrix `b`."""
+    return _eliminated(a, b)[1]
 
 
 def is_positive_definite(a: Array) -> Array:

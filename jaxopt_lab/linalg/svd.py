@@ -1,26 +1,41 @@
 """The thin singular value decomposition that least squares needs.
 
-For a few unknowns it is one loop of Jacobi rotations that calls no library (Hestenes, 1958). Each
-column keeps its own relative accuracy, and columns that share no row are never mixed.
+A tall matrix is first reduced by QR. Then comes a loop of Jacobi rotations (Hestenes, 1958), in
+which each column keeps its own relative accuracy, and columns that share no row are never mixed.
+For many columns, a CPU calls LAPACK instead. A GPU's library would take a batch one matrix at a
+time, so there the rotations start from the eigenvectors of the Gram matrix.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxopt_lab.linalg.vectors import eps, finite_or_zero
-from jaxopt_lab.xla import loops
+from jaxopt_lab.linalg.vectors import (
+    add_diagonal,
+    dot,
+    eps,
+    finite_or_zero,
+    matmul,
+    matvec,
+    tiny,
+    vecmat,
+)
+from jaxopt_lab.xla import loops, platforms
 
-# Beyond this rank, or this many operations in a sweep, a library call is quicker.
-_SMALL_RANK, _SMALL_SWEEP = 12, 10**6
+# Beyond this rank a library call is quicker than rotations alone.
+SMALL_RANK = 12
+# Up to this many rows for each column, rotating the whole columns costs less than QR.
+TALL = 16
 _MOST_SWEEPS = 20
 
 
 class Spectrum(NamedTuple):
     """A matrix as `left.T @ diag(values) @ right`.
 
-    The values come in no promised order. Where one is zero, its vectors may be zero too.
+    The values come in no promised order. Where one is zero, its vectors may be zero too. A column
+    of zeros enters no right vector whose value is positive.
     """
 
     left: Array
@@ -29,30 +44,26 @@ class Spectrum(NamedTuple):
 
 
 def decompose(a: Array) -> Spectrum:
-    """The spectrum of `a`, whose columns should be scaled to lengths of about one."""
-    rows, columns = a.shape
-    if rows < columns:
-        return Spectrum(*reversed(decompose(a.T)))
-    if not is_small(rows, columns):
-        left, values, right = jnp.linalg.svd(finite_or_zero(a), full_matrices=False)
-        return Spectrum(left.T, values, right)
-    count = count_values(rows, columns)
-    padded = jnp.pad(a.T, ((0, count - columns), (0, 0)))
-    both = jnp.concatenate([padded, jnp.eye(count, columns, dtype=a.dtype)], axis=1)
-    images, right = jnp.split(_orthogonalise(both, rows) if count > 1 else both, [rows], axis=1)
-    values = jnp.sqrt(jnp.sum(jnp.square(images), axis=1))
-    return Spectrum(images * reciprocal(values)[:, None], values, right)
+    """The spectrum of `a`, whose columns should be from `resolution` to about one in length."""
+    if min(a.shape) <= SMALL_RANK:
+        return _by_rotations(a)
+    return platforms.choose(_by_library, _by_rotations, finite_or_zero(a))
+
+
+def resolution(like: Array, rank: int) -> float:
+    """How much shorter than the rest a column may be, and still have digits in the spectrum."""
+    return eps(like) if rank <= SMALL_RANK else eps(like) ** 0.5
 
 
 def count_values(rows: int, columns: int) -> int:
     """The length of the spectrum of such a matrix. Rotations take the columns in pairs."""
     rank = min(rows, columns)
-    return rank + rank % 2 if rank > 1 and is_small(rows, columns) else rank
+    return rank + rank % 2 if rank > 1 else rank
 
 
 def reciprocal(v: Array) -> Array:
-    """`1 / v` where `v` is positive, and zero elsewhere."""
-    return jnp.where(v > 0, 1 / jnp.where(v > 0, v, 1.0), 0.0)
+    """`1 / v` where `v` is positive, and zero elsewhere. A GPU keeps subnormal numbers."""
+    return jnp.where(v >= tiny(v), 1 / jnp.where(v >= tiny(v), v, 1.0), 0.0)
 
 
 def safe_sqrt(v: Array) -> Array:
@@ -60,10 +71,71 @@ def safe_sqrt(v: Array) -> Array:
     return jnp.where(v > 0, jnp.sqrt(jnp.where(v > 0, v, 1.0)), 0.0)
 
 
-def is_small(rows: int, columns: int) -> bool:
-    """Whether rotations decompose such a matrix, so that its columns may differ in length."""
-    rank, length = sorted((rows, columns))
-    return rank <= _SMALL_RANK and length * rank * (rank - 1) <= _SMALL_SWEEP
+def _by_library(a: Array) -> Spectrum:
+    left, values, right = jnp.linalg.svd(a, full_matrices=False)
+    # LAPACK gives a column of zeros a value of the size of rounding, and rounding in other vectors.
+    right = jnp.where(jnp.any(a != 0, axis=0)[None, :], right, 0.0)
+    values = jnp.where(jnp.sum(jnp.square(right), axis=1) > 0.5, values, 0.0)
+    kept = lambda vectors: jnp.where((values > 0)[:, None], vectors, 0.0)
+    return _padded(Spectrum(kept(left.T), values, kept(right)), count_values(*a.shape))
+
+
+def _padded(tree: Spectrum, count: int) -> Spectrum:
+    pad = lambda v: jnp.pad(v, [(0, count - len(v))] + [(0, 0)] * (v.ndim - 1))
+    return Spectrum(*map(pad, tree))
+
+
+def _by_rotations(a: Array) -> Spectrum:
+    rows, columns = a.shape
+    if rows < columns:
+        return Spectrum(*reversed(_by_rotations(a.T)))
+    if rows > TALL * columns > TALL:
+        basis, triangle = _gram_schmidt(a.T)
+        spectrum = _by_rotations(triangle)
+        return spectrum._replace(left=matmul(spectrum.left, basis))
+    images, right = a.T, jnp.eye(columns, dtype=a.dtype)
+    if columns > SMALL_RANK:
+        right = _gram_eigenvectors(a)
+        images = matmul(right, images)
+    count = count_values(rows, columns)
+    both = jnp.pad(jnp.concatenate([images, right], axis=1), ((0, count - columns), (0, 0)))
+    images, right = jnp.split(_orthogonalise(both, rows) if count > 1 else both, [rows], axis=1)
+    values = jnp.sqrt(jnp.sum(jnp.square(images), axis=1))
+    return Spectrum(images * reciprocal(values)[:, None], values, right)
+
+
+def _gram_eigenvectors(a: Array) -> Array:
+    """As rows. Those that belong to columns of zeros are zero."""
+    gram, is_zero = matmul(a.T, a), jnp.all(a == 0, axis=0)
+    # A negative eigenvalue sets these apart from the other null vectors.
+    apart = jnp.maximum(jnp.max(gram), tiny(a) ** 0.5)
+    values, vectors = jnp.linalg.eigh(add_diagonal(gram, jnp.where(is_zero, -apart, 0.0)))
+    return jnp.where((values < -apart / 2)[:, None] | is_zero[None, :], 0.0, vectors.T)
+
+
+def _gram_schmidt(vectors: Array) -> tuple[Array, Array]:
+    """Rows Q that are orthonormal or zero, and the triangle R with `vectors = Rᵀ Q`.
+
+    Each vector is orthogonalised twice. One that shrinks again the second time lies in the span of
+    the others, up to rounding.
+    """
+    places = jnp.arange(len(vectors), dtype=jnp.int32)
+
+    def add(k: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, columns = done
+        first = matvec(basis, vectors[k])
+        once = vectors[k] - vecmat(first, basis)
+        second = matvec(basis, once)
+        twice = once - vecmat(second, basis)
+        square = dot(twice, twice)
+        length = jnp.where(square < dot(second, second), 0.0, jnp.sqrt(square))
+        new = twice * reciprocal(length), jnp.where(places == k, length, first + second)
+        put = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, k, 0)
+        return put(basis, new[0]), put(columns, new[1])
+
+    blank = jnp.zeros_like(vectors), jnp.zeros_like(vectors, shape=(places.size,) * 2)
+    basis, columns = loops.fori_loop(np.int32(0), np.int32(places.size), add, blank)
+    return basis, columns.T
 
 
 def _orthogonalise(vectors: Array, length: int) -> Array:
@@ -72,26 +144,34 @@ def _orthogonalise(vectors: Array, length: int) -> Array:
     They meet as in a round-robin tournament: all pairs of a round turn at once.
     """
     half, rounds, ulp = len(vectors) // 2, len(vectors) - 1, eps(vectors)
-    inner = lambda p, q: jnp.sum(p[:, :length] * q[:, :length], axis=1)
 
-    def play(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        top, bottom, count, last = carry
-        first, second, coupling = inner(top, top), inner(bottom, bottom), inner(top, bottom)
+    # After a round the first vector keeps its seat, and the others move on by one.
+    circle = np.r_[1:half, rounds : half - 1 : -1]
+    sources = np.arange(2 * half, dtype=np.int32)
+    sources[circle] = np.roll(circle, 1)
+    pairs, partners = sources % half, (sources + half) % (2 * half)
+    signs = np.where(sources < half, -1, 1).astype(vectors.dtype)
+    pick = lambda v, places: v.at[places].get(mode="promise_in_bounds")
+
+    def play(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        vectors, was_coupled = carry
+        both = vectors[:, :length].reshape(2, half, length)
+        (first, coupling), (_, second) = jnp.sum(both[:, None] * both[None], axis=3)
         gap = (second - first) / 2
         reach = jnp.sqrt(jnp.square(gap) + jnp.square(coupling))
         # A vector that is all rounding error keeps shrinking and never settles.
         coupled = jnp.square(coupling) > ulp * (first + ulp**4) * (second + ulp**4)
         tan = jnp.where(reach > 0, coupling / (gap + jnp.where(gap < 0, -reach, reach)), 0.0)
-        cos, tan = 1 / jnp.sqrt(1 + jnp.square(tan))[:, None], tan[:, None]
-        top, bottom = cos * (top - tan * bottom), cos * (bottom + tan * top)
-        if half > 1:
-            top, bottom = (
-                jnp.concatenate([top[:1], bottom[:1], top[1:-1]]),
-                jnp.concatenate([bottom[1:], top[-1:]]),
-            )
-        # Rotations square the couplings, so a sweep that finds half the digits leaves them all.
-        last = jnp.where(jnp.any(coupled) & (count < _MOST_SWEEPS * rounds), count + rounds, last)
-        return top, bottom, count + 1, last
+        tan = (signs * pick(tan, pairs))[:, None]
+        turned = lax.rsqrt(1 + jnp.square(tan)) * (
+            pick(vectors, sources) + tan * pick(vectors, partners)
+        )
+        return turned, was_coupled | coupled
 
-    start: tuple[Array, ...] = (vectors[:half], vectors[half:], jnp.int32(1), jnp.int32(rounds))
-    return jnp.concatenate(loops.while_loop(lambda carry: carry[2] <= carry[3], play, start)[:2])
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        vectors, coupled = loops.fori_loop(0, rounds, play, (carry[0], jnp.zeros(half, bool)))
+        # Rotations square the couplings, so a sweep that finds half the digits leaves them all.
+        return vectors, carry[1] + 1, jnp.any(coupled) & (carry[1] < _MOST_SWEEPS)
+
+    start: tuple[Array, ...] = (vectors, jnp.int32(1), jnp.asarray(True))
+    return loops.while_loop(lambda carry: carry[2], sweep, start)[0]

@@ -15,6 +15,8 @@ from jaxopt_lab.xla.plain_ops import TILED_PRODUCT
 # it lets XLA compile the enclosing loop as one kernel.
 _FUSED_PRODUCT = 4095
 _LONG = 4096
+# Up to here rewriting all rows is cheaper than an indexed write, which is a scatter under vmap.
+_MASKED_WRITE = 4096
 # The default for float32 products on a GPU keeps only ten bits.
 _FULL = jax.lax.Precision.HIGHEST
 
@@ -30,6 +32,11 @@ def tiny(like: Any) -> float:
     XLA turns `a / b / c` into `a / (b * c)`, so never divide by it twice.
     """
     return float(jnp.finfo(like.dtype).tiny)
+
+
+def huge(like: Any) -> float:
+    """The largest number of an array's dtype whose reciprocal is normal."""
+    return 1 / tiny(like)
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -116,6 +123,15 @@ def add_diagonal(a: Array, diagonal: Any) -> Array:
 
 def diagonal(a: Array) -> Array:
     return jnp.sum(jnp.where(jnp.eye(a.shape[0], dtype=bool), a, 0.0), axis=1)
+
+
+def with_row(rows: Array, k: Array, row: Array, wanted: Array | bool = True) -> Array:
+    """`rows` with `row` in the place of row `k`, if that is `wanted`."""
+    if rows.size <= _MASKED_WRITE:
+        is_written = (jnp.arange(len(rows), dtype=k.dtype) == k) & wanted
+        return jnp.where(is_written[:, None], row[None], rows)
+    row = row if wanted is True else jnp.where(wanted, row, rows[k])
+    return jax.lax.dynamic_update_index_in_dim(rows, row, k, 0)
 
 
 def scatter_pattern(like: Array, seed: Any = 0) -> Array:

@@ -25,6 +25,8 @@ from jaxopt_lab.xla import loops
 # Breakpoints are examined a block at a time, so the work arrays stay a fraction of the history.
 _LEAST_BLOCK = 512
 _MOST_BLOCKS = 32
+# Up to here a loop keeps the solve in one kernel, which gains more than a library call would.
+_SMALL_INVERSE = 64
 
 
 class Memory(NamedTuple):
@@ -142,7 +144,7 @@ def _invert(weights: Array, yy: Array, sy: Array, ss: Array) -> Array:
     matrix = weights[:, None] * jnp.block([[-yy, sy.T], [sy, ss]]) * weights[None, :]
     is_change = jnp.arange(weights.size) < yy.shape[0]
     matrix = add_diagonal(matrix, jnp.where(is_change | (weights == 0), -1.0, 0.0))
-    return small.inverse(matrix) if weights.size <= 64 else jnp.linalg.inv(matrix)
+    return small.inverse(matrix) if weights.size <= _SMALL_INVERSE else jnp.linalg.inv(matrix)
 
 
 class _Walk(NamedTuple):

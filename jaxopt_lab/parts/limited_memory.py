@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_lab.core.problem import Iterate, Problem
 from jaxopt_lab.core.solver import is_count, require
-from jaxopt_lab.linalg.vectors import dot, matvec, tiny, vecmat
+from jaxopt_lab.linalg.vectors import dot, matvec, tiny, vecmat, with_row
 from jaxopt_lab.parts.direction import (
     Direction,
     Move,
@@ -22,9 +22,6 @@ from jaxopt_lab.parts.direction import (
     positive_or,
     stiffening,
 )
-
-# Up to here rewriting all rows is cheaper than an indexed write, which is a scatter under vmap.
-_MASKED_WRITE = 4096
 
 
 class Pairs(NamedTuple):
@@ -57,8 +54,8 @@ class Pairs(NamedTuple):
         curvature = dot(s, y)
         usable = (curvature > tiny(s)) & jnp.isfinite(curvature)
         return Pairs(
-            self._write(self.steps, s),
-            self._write(self.changes, y),
+            with_row(self.steps, self.place, s),
+            with_row(self.changes, self.place, y),
             jnp.where(self.is_next, jnp.where(usable, curvature, 0.0), self.curvatures),
             positive_or(curvature / dot(y, y), self.scale),
             (self.place + usable.astype(self.place.dtype)) % self.curvatures.size,
@@ -67,11 +64,6 @@ class Pairs(NamedTuple):
     def forget(self, at: Iterate) -> "Pairs":
         """Mark every row as unused, without touching the rows."""
         return self._replace(curvatures=jnp.zeros_like(self.curvatures), scale=first_scale(at))
-
-    def _write(self, rows: Array, row: Array) -> Array:
-        if rows.size <= _MASKED_WRITE:
-            return jnp.where(self.is_next[:, None], row, rows)
-        return lax.dynamic_update_index_in_dim(rows, row, self.place, 0)
 
 
 class _Memory(NamedTuple):

@@ -68,7 +68,7 @@ class ExactStep(TrustStep):
             return matvec(vectors, minimise_in_ball(values, slopes, radius)), convex
 
         fits = model.definite & (norm(model.newton) <= radius)
-        return loops.cond(fits, lambda: (model.newton, fits), on_edge)
+        return loops.when(~fits, on_edge, (model.newton, fits))
 
     def _curvatures(self, values: Array, slopes: Array, radius: Array) -> Array:
         return values

@@ -14,6 +14,7 @@ from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import is_count
 from jaxopt_lab.plot import shared
+from jaxopt_lab.tracing import cache
 
 _SHADE = "0.86"
 _EDGE = "0.25"
@@ -127,7 +128,7 @@ def _limits(name: str, given: Any, visited: np.ndarray, box: np.ndarray) -> np.n
     return np.array([low - margin, high + margin], float)
 
 
-@jax.jit
+@cache.jit()
 def _evaluate(problem: Problem, points: Array) -> tuple[Array, Array]:
     both = lambda x: (problem.value(x), problem.constraints(x))
     return lax.map(lambda row: jax.vmap(both)(row), points)

@@ -12,6 +12,7 @@ from jax import Array
 from scipy.optimize import NonlinearConstraint
 
 from jaxopt_lab.api import inputs
+from jaxopt_lab.api.inputs import read_limits
 from jaxopt_lab.linalg.vectors import matvec
 from jaxopt_lab.scipy.functions import Function, as_array, with_derivatives
 from jaxopt_lab.scipy.options import Options
@@ -121,7 +122,9 @@ def read_constraints(constraints: Any, size: int, options: Options) -> tuple[dic
     for index, constraint in enumerate(listed):
         fun, args, low, high = _read_one(constraint, f"constraints[{index}]", size, options)
         is_equal = low is high
-        low, high = as_array(low).reshape(-1), as_array(high).reshape(-1)
+        low, high = (
+            read_limits(as_array(v), jnp.result_type(float)).reshape(-1) for v in (low, high)
+        )
         values.append(_Values(args, low, high))
         equal, has_low, has_high = _kinds(low, high, is_equal, f"constraints[{index}]")
         eq.append(_Block(fun, index, equal))

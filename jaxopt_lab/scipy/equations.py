@@ -1,6 +1,5 @@
 """`root`, `root_scalar`, `brentq` and `fixed_point` of `scipy.optimize`."""
 
-import functools
 from typing import Any
 
 import jax
@@ -19,7 +18,8 @@ from jaxopt_lab.scipy.functions import Function, as_array, with_derivatives
 from jaxopt_lab.scipy.options import Options, read_method
 from jaxopt_lab.scipy.result import OptimizeResult, result_of, show
 from jaxopt_lab.solvers.fixed_point.iteration import Anderson
-from jaxopt_lab.tracing.layout import Opaque, is_traced
+from jaxopt_lab.tracing import cache, fingerprint
+from jaxopt_lab.tracing.layout import is_traced
 from jaxopt_lab.tracing.program import Traced
 from jaxopt_lab.xla import callbacks, loops
 
@@ -69,7 +69,10 @@ def root(
     front: Any = least_squares if is_fit else solve
     found = front(fun, x0, args, history=callback is not None, **settings)
     if callback is not None:
-        _replay(Opaque(callback), *jax.lax.stop_gradient((function, found.history.x, found.steps)))
+        _replay(
+            fingerprint.Callback(callback),
+            *jax.lax.stop_gradient((function, found.history.x, found.steps)),
+        )
         jax.effects_barrier()
     if shows:
         show(found)
@@ -78,18 +81,18 @@ def root(
     return result_of(found, _CODES, fun=values, njev=found.evaluations)
 
 
-@jax.jit
+@cache.jit()
 def _evaluate(function: Traced, x: Array) -> Array:
     return function(x.reshape(-1))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _replay(callback: Opaque, function: Traced, path: Array, steps: Array) -> None:
+@cache.jit(static=1)
+def _replay(callback: fingerprint.Callback, function: Traced, path: Array, steps: Array) -> None:
     """A solver's own callback does not see the equations' values, so they are computed here."""
 
     def call(x: Any, values: Any, live: Any) -> None:
         if live:  # Under vmap the loop goes on over lanes that have ended.
-            callback.value(np.array(x), np.array(values))
+            callback.function(np.array(x), np.array(values))
 
     def visit(step: Array, _: None) -> None:
         x = path[step].reshape(-1)

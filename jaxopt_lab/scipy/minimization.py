@@ -24,6 +24,7 @@ from jaxopt_lab.scipy.methods import METHODS, Method, adapted, configure
 from jaxopt_lab.scipy.options import Callback, Options, read_method
 from jaxopt_lab.scipy.result import OptimizeResult, result_of, show
 from jaxopt_lab.sensitivity.implicit import Implicit
+from jaxopt_lab.tracing import cache
 from jaxopt_lab.tracing.layout import is_traced
 
 
@@ -134,12 +135,12 @@ def _result(name: str, problem: Problem, found: Solution, has_gradient: bool) ->
     return result_of(found, {Status.STOPPED: 99}, later, **fields)
 
 
-@jax.jit
+@cache.jit()
 def _gradient(problem: Problem, x: Array) -> Array:
     return problem.value_and_gradient(x)[1]
 
 
-@jax.jit
+@cache.jit()
 def _hessian(problem: Problem, x: Array) -> Array:
     return jax.hessian(problem.value)(x)
 

@@ -14,6 +14,7 @@ from jaxopt_lab.scipy.functions import Function, read_vector
 from jaxopt_lab.scipy.options import Options, read_method
 from jaxopt_lab.scipy.result import OptimizeResult, result_of, show
 from jaxopt_lab.solvers.unconstrained.scalar import Brent, GoldenSection
+from jaxopt_lab.tracing import cache
 from jaxopt_lab.tracing.layout import is_traced
 
 METHODS = {"Brent": Brent(), "Golden": GoldenSection(), "Bounded": Brent()}
@@ -74,7 +75,7 @@ def _from_bracket(fun: Function, bracket: Any, args: Any) -> dict[str, Any]:
     return {"lower": points.min(), "upper": points.max(), "x0": start}
 
 
-@jax.jit
+@cache.jit()
 def _lowest(problem: Problem, points: Array) -> tuple[Array, Array]:
     points = points.astype(problem.dtype)
     values = jax.lax.map(problem.value, points[:, None])

@@ -23,6 +23,7 @@ from jaxopt_lab.scipy.functions import Function, as_array, read_vector, with_der
 from jaxopt_lab.scipy.options import Callback, Options, read_method
 from jaxopt_lab.scipy.result import OptimizeResult, on_host, result_of, show
 from jaxopt_lab.studies.fitting import Fit, fit
+from jaxopt_lab.tracing import cache
 from jaxopt_lab.tracing.layout import is_traced
 
 METHODS = ("trf", "dogbox", "lm")
@@ -110,7 +111,7 @@ def _cost(loss: Loss | None, residual: Array) -> Array:
     return jnp.sum((residual if loss is None else loss(residual)) ** 2) / 2
 
 
-@jax.jit
+@cache.jit()
 def _at_answer(problem: Problem, loss: Loss | None, x: Array) -> dict[str, Array]:
     residual, pull_back = jax.vjp(problem.objective, x)
     (gradient,) = pull_back(jax.grad(_cost, 1)(loss, residual))
@@ -119,7 +120,7 @@ def _at_answer(problem: Problem, loss: Loss | None, x: Array) -> dict[str, Array
     return {"fun": residual, "grad": gradient, "optimality": optimality, "active_mask": active}
 
 
-@jax.jit
+@cache.jit()
 def _jacobian(problem: Problem, loss: Loss | None, x: Array) -> Array:
     """As in SciPy, the rows are weighted so that `JᵀJ` is the Gauss-Newton Hessian of the cost."""
     residual = problem.objective(x)

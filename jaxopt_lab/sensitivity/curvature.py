@@ -14,7 +14,7 @@ from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, DenseMatrix
 from jaxopt_lab.linalg.interface import Matrix
 from jaxopt_lab.linalg.vectors import eps
 from jaxopt_lab.sensitivity.gates import Change
-from jaxopt_lab.xla.fusion import fused
+from jaxopt_lab.xla.staging import fused
 
 # Differences cost two gradients for each variable, and a dense matrix.
 _MOST_DIFFERENCED = 2000

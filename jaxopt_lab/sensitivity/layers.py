@@ -27,6 +27,7 @@ from jaxopt_lab.sensitivity.implicit import Derivative, Job, Point
 from jaxopt_lab.solvers.fixed_point.iteration import Anderson
 from jaxopt_lab.solvers.proximal.composite import metric, prox_of, term_of
 from jaxopt_lab.xla import loops
+from jaxopt_lab.xla.staging import fused
 
 Linear = Callable[[Array], Array]
 
@@ -65,7 +66,7 @@ def _attach_fixed_jvp(solver: Anderson, primals: Any, tangents: Any) -> tuple[Ar
         # A problem with a residual is never called unbounded.
         image = Partial(lambda v: v - multiply(v) + b)
         problem = Problem(image, tol, b.size, residual=image)
-        found = driver.solve(problem, solver, Start(b), solver.default_max_steps(problem))
+        found = fused(driver.solve, problem, solver, Start(b), solver.default_max_steps(problem))
         is_solved = (found.status == Status.CONVERGED) | (found.optimality <= jnp.sqrt(tol))
         return jnp.where(jnp.any(b != 0), jnp.where(is_solved, found.x, jnp.nan), b)
 

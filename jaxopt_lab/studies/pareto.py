@@ -16,6 +16,7 @@ from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import Solver, is_count
 from jaxopt_lab.linalg.vectors import all_finite, dot, eps, max_abs, vecmat
 from jaxopt_lab.studies import flat
+from jaxopt_lab.tracing import cache
 from jaxopt_lab.tracing.layout import Opaque
 from jaxopt_lab.xla import loops
 
@@ -92,30 +93,29 @@ def pareto_front(
     problem, output = task.problem, task.problem.objective.output  # type: ignore[attr-defined]
     _check(output.size, points, method, solver)
     found, efficient = _sweep(
+        method == "epsilon",
+        Opaque(solver),
         problem,
         task.x0,
         _shares(points - output.size, output.size).astype(problem.dtype),
         None if max_steps is None else inputs.read_max_steps(max_steps),
         read_time_limit(time_limit),
         inputs.read_key(key),
-        limited=method == "epsilon",
-        solver=Opaque(solver),
     )
     solutions = flat.in_shapes(task, found, found.fun, output.unflatten(found.aux))
     return Front(solutions.x, found.aux, efficient, solutions)
 
 
-@jax.jit(static_argnames=("limited", "solver"))
+@cache.jit(static=2)
 def _sweep(
+    limited: bool,
+    solver: Opaque,
     problem: Problem,
     x0: Array,
     shares: Array,
     max_steps: Any,
     time_limit: Any,
     key: Any,
-    *,
-    limited: bool,
-    solver: Opaque,
 ) -> tuple[Solution, Array]:
     """Find the ends roughly, then again with ties settled, then the points between them.
 

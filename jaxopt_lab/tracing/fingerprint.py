@@ -4,12 +4,12 @@ Whatever is not understood is compared by identity, so a doubt costs a compile a
 """
 
 import dataclasses
-import dis
 import functools
 import hashlib
 import types
 import weakref
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,12 +20,11 @@ from jax.extend.linear_util import WrappedFun
 
 from jaxopt_lab.tracing.layout import Opaque
 from jaxopt_lab.xla import jaxprs
+from jaxopt_lab.xla.custom_rules import DEEPEST_RULE, RULED
 
-# A solver takes two derivatives, and the Hessian of its answer a third.
-_DEEPEST_RULE = 3
-_RULED = ("custom_jvp_call", "custom_vjp_call")
 # Larger arrays on a device are not fetched to be compared.
 _MOST_FETCHED = 4096
+_PACKAGE = str(Path(__file__).parents[1])
 
 # The custom rules inside which a jaxpr lies. None is inside `jit`, where JAX keeps the trace, so
 # that the same function brings the very same rules.
@@ -78,7 +77,7 @@ def parameters_key(value: Any, enclosing: Enclosing = None) -> Hashable:
         return fingerprint(value, enclosing)
     if isinstance(value, dict):
         return tuple(
-            (name, _Callback(item) if name == "callback" else parameters_key(item, enclosing))
+            (name, Callback(item) if name == "callback" else parameters_key(item, enclosing))
             for name, item in value.items()
         )
     if isinstance(value, tuple | list):
@@ -96,13 +95,18 @@ def _parameters(jaxpr: Any, equation: Any, enclosing: Enclosing) -> Hashable:
         if (key := _jitted.get(inner)) is None:
             key = _jitted[inner] = parameters_key(inner)
         return key, parameters_key(params | {"jaxpr": None})
-    if name not in _RULED or enclosing is None:
+    if name not in RULED or enclosing is None:
         return parameters_key(params, enclosing)
     # Each trace wraps a rule in a new closure, so it is known by what it traces to.
     sources = {k: _source(v) for k, v in params.items() if callable(v) or isinstance(v, WrappedFun)}
     primal = parameters_key(params | sources, enclosing)
-    if primal in enclosing or len(enclosing) == _DEEPEST_RULE:
+    if primal in enclosing:
         return primal
+    # A rule with symbolic zeros is traced again for each set of tangents, and so cannot be fixed
+    # now. The library's own read nothing that can change.
+    is_own = all(_PACKAGE in str(source) for source in sources.values())
+    if len(enclosing) == DEEPEST_RULE or (params["symbolic_zeros"] and not is_own):
+        return parameters_key(params)
     try:
         rule = _derivative(jaxpr, equation)
     except Exception:  # A rule may refuse in any way, and the solve may never need it.
@@ -146,8 +150,11 @@ def _constant(value: Any) -> Hashable:
     return data if len(data) <= 64 else hashlib.blake2b(data).digest()
 
 
-class _Callback:
-    """A host function. It reads its data when it runs, so only its code and closure count."""
+class Callback:
+    """A host function. Whatever its `==` says, it stands only for itself.
+
+    A function that is defined again, with the same code and variables, counts as itself.
+    """
 
     def __init__(self, function: Any) -> None:
         self.function = function
@@ -156,44 +163,31 @@ class _Callback:
         return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Callback) and _interchangeable(self.function, other.function)
+        return isinstance(other, Callback) and _is_same(self.function, other.function)
 
 
-def _interchangeable(a: Any, b: Any, depth: int = 8) -> bool:
-    """Whether `a` can stand for `b`. What can be written to stands only for itself."""
-    if a is b or type(a) is not type(b) or depth == 0:
+def _is_same(a: Any, b: Any) -> bool:
+    if a is b or type(a) is not type(b):
         return a is b
-    pieces = _pieces(a), _pieces(b)
-    if pieces[0] is None or pieces[1] is None:
-        return Opaque(a) == Opaque(b)
-    pairs = zip(pieces[0], pieces[1], strict=False)
-    same_length = len(pieces[0]) == len(pieces[1])
-    return same_length and all(_interchangeable(p, q, depth - 1) for p, q in pairs)
+    if isinstance(a, str | jax.tree_util.PyTreeDef | types.BuiltinMethodType):
+        return bool(a == b)
+    first, second = _parts(a), _parts(b)
+    return bool(first) and len(first) == len(second) and all(map(_is_same, first, second))
 
 
-def _pieces(value: Any) -> list[Any] | None:
-    """All that an immutable value consists of; None if that is not known."""
+def _parts(value: Any) -> list[Any]:
+    """All that a function, or a known wrapper of one, consists of; nothing for another value."""
     if isinstance(value, tuple):
-        return list(value)
+        return [tuple, *value]
     if isinstance(value, functools.partial):
         return [value.func, value.args, *value.keywords.items()]
-    if getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False):
+    if isinstance(value, types.MethodType):
+        return [value.__self__, value.__func__]
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith(
+        ("jax.", "jaxopt_lab.")
+    ):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
-    if not isinstance(value, types.FunctionType) or _rebinds(value.__code__):
-        return None
-    try:
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-    except ValueError:
-        return None
-    if value.__globals__.get("__name__", "").startswith("jax."):
-        # JAX's wrapper of a debug callback keeps the static arguments in a dict.
-        cells = [tuple(cell.items()) if type(cell) is dict else cell for cell in cells]
+    if not isinstance(value, types.FunctionType):
+        return []
     defaults = value.__defaults__, *(value.__kwdefaults__ or {}).items()
-    return [value.__code__, value.__globals__, defaults, *cells]
-
-
-def _rebinds(code: types.CodeType) -> bool:
-    """Whether the code assigns to a `nonlocal`."""
-    stores = (i.argval for i in dis.get_instructions(code) if i.opname == "STORE_DEREF")
-    inner = (const for const in code.co_consts if isinstance(const, types.CodeType))
-    return not set(stores).isdisjoint(code.co_freevars) or any(map(_rebinds, inner))
+    return [value.__code__, value.__globals__, defaults, *(value.__closure__ or ())]

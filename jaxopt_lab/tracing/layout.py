@@ -119,6 +119,14 @@ class Layout:
         slots = (Slot((0,), self.dtype) if slot == HELD else slot for slot in self.slots)
         return Layout(self.treedef, tuple(slots), self.dtype)
 
+    def widened(self) -> "Layout":
+        """The layout whose leaves all have the precision of the flat vector."""
+        dtype = lambda slot: (
+            np.result_type(self.dtype, np.complex64) if slot.is_complex else self.dtype
+        )
+        slots = (Slot(v.shape, dtype(v)) if isinstance(v, Slot) else v for v in self.slots)
+        return Layout(self.treedef, tuple(slots), self.dtype)
+
     def numbers(self, tree: Any) -> list[Any]:
         """The numeric leaves of a tree of this structure."""
         leaves = self.treedef.flatten_up_to(tree)

@@ -18,8 +18,10 @@ from jax import Array
 
 from jaxopt_lab.tracing import modes
 from jaxopt_lab.tracing.fingerprint import fingerprint
+from jaxopt_lab.tracing.indices import check_indices
 from jaxopt_lab.tracing.layout import Layout, is_array
-from jaxopt_lab.xla import jaxprs, loops, revectorise
+from jaxopt_lab.xla import jaxprs, loops, pipeline
+from jaxopt_lab.xla.pipeline import Stage
 
 # Takes what the user's function returned; checks it and gives the value and the aux.
 Reader = Callable[[Any], tuple[Any, Any]]
@@ -44,9 +46,10 @@ class Program:
         x, *arguments = (_abstract(variable.aval) for variable in jaxpr.invars)
         self._inputs = (x, *(_abstract(variable.aval) for variable in jaxpr.constvars), *arguments)
         # Traced again with the constants as inputs, so that a cached program keeps none alive.
-        self._jaxpr = jax.make_jaxpr(
+        opened = jax.make_jaxpr(
             lambda x, *rest: jax.core.eval_jaxpr(jaxpr, rest[:count], x, *rest[count:])
         )(*self._inputs)
+        self._jaxpr = pipeline.apply(Stage.TRACE, opened)
         self._orders: dict[int, int] = {}
 
     def __hash__(self) -> int:
@@ -55,15 +58,23 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
-    def outputs(self, x: Array, *operands: Array) -> list[Array]:
+    def as_written(self, x: Array, *operands: Array) -> list[Array]:
         """The flat value, then the leaves of the aux."""
-        return jax.core.eval_jaxpr(self._jaxpr.jaxpr, self._jaxpr.consts, x, *operands)
+        return jaxprs.closed_function(self._jaxpr)(x, *operands)
+
+    @functools.cached_property
+    def outputs(self) -> Callable[..., list[Array]]:
+        """The same, as a solve computes them."""
+        return jaxprs.closed_function(pipeline.apply(Stage.FUNCTION, self._jaxpr, optimise=False))
 
     @functools.cached_property
     def value(self) -> modes.Flat:
         """The flat value, differentiable in both modes."""
-        closed = revectorise.packed(self._jaxpr) or self._jaxpr
-        first = lambda *inputs: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)[0]
+        closed = self._jaxpr
+        if len(closed.out_avals) > 1:
+            closed = jax.make_jaxpr(lambda *inputs: self.as_written(*inputs)[0])(*self._inputs)
+        closed = pipeline.apply(Stage.FUNCTION, closed)
+        first = lambda *inputs: jaxprs.closed_function(closed)(*inputs)[0]
         return modes.with_both_modes(first, closed.jaxpr, self._inputs)
 
     def order(self, at_most: int) -> int:
@@ -129,7 +140,7 @@ def _first_program(keyed: _Keyed) -> Program:
 def program_of(jaxpr: Any) -> Program:
     """The program of a trace: an earlier one, with all that is known of it, if that is the same."""
     settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
-    key = fingerprint(jaxpr), jax.sharding.get_abstract_mesh(), settings, revectorise.is_enabled()
+    key = fingerprint(jaxpr), jax.sharding.get_abstract_mesh(), settings, pipeline.settings()
     return _first_program(_Keyed(key, [jaxpr]))
 
 
@@ -182,7 +193,8 @@ def _trace(
     def flat(x: Array, *arguments: Any) -> list[Any]:
         remaining = iter(arguments)
         merged = (next(remaining) if up else leaf for leaf, up in zip(leaves, lifted, strict=True))
-        value, aux = read(fun(layout.unflatten(x), *structure.unflatten(merged)))
+        # A leaf that kept a lower precision would make the function a staircase in its entries.
+        value, aux = read(fun(layout.widened().unflatten(x), *structure.unflatten(merged)))
         shapes["output"] = Layout.of(value, layout.dtype)
         aux_leaves, shapes["aux"] = jax.tree.flatten(aux)
         return [loops.vary(jnp.asarray(shapes["output"].flatten(value)), axes), *aux_leaves]
@@ -190,6 +202,7 @@ def _trace(
     x = jax.eval_shape(lambda: loops.vary(jnp.zeros(layout.size, layout.dtype), axes))
     arguments = [leaf for leaf, up in zip(leaves, lifted, strict=True) if up]
     closed = jax.make_jaxpr(flat)(x, *arguments)
+    check_indices(closed, arguments)
     operands = (*closed.consts, *arguments)
     return Traced(operands, program_of(closed.jaxpr), shapes["output"], shapes["aux"])
 

@@ -4,52 +4,31 @@ XLA's CPU backend compiles and dispatches every fused operation on its own. A so
 hundreds of tiny ones, so that overhead is most of both its compile time and its run time. A call
 marked `xla_cpu_small_call` becomes one function instead, loops and all. The mark is undocumented
 and fails on library calls, so it goes only around stretches of operations known to be safe.
-It is tested on JAX 0.10 to 0.12, and off beyond. tests/xla/test_faults.py shows when it can go.
+tests/xla/test_faults.py shows when it can go.
 """
 
 import functools
 import itertools
-import os
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 
-from jaxopt_lab.xla import jaxprs, loops, plain_ops, staging
+from jaxopt_lab.xla import jaxprs, loops, plain_ops
 from jaxopt_lab.xla.simplify import PLAIN
 
-T = TypeVar("T")
-
 _SHORTEST_STRETCH = 8
-_NEWEST_TESTED_JAX = (0, 12)
 
 
-def fused(fun: Callable[..., T], *args: Any) -> T:
-    """`fun(*args)`, for a computation that is not differentiated."""
-    return staging.deferred(_vectorised, fun, *args)
-
-
-def _vectorised(call: staging.Call, on_cpu: bool, *operands: Array) -> list[Array]:
-    return in_kernels(call, operands) if on_cpu else call.vectorised()(*operands)
-
-
-def in_kernels(call: staging.Call, operands: Sequence[Array]) -> list[Array]:
-    """The results of a call, vectorised on one CPU device."""
-    is_tested = jax.version.__version_info__[:2] <= _NEWEST_TESTED_JAX
-    is_wanted = os.environ.get("JAXOPT_LAB_FUSE") != "0"
+def in_kernels(jaxpr: Any) -> Any:
     # Under shard_map new equations would need the mesh's types.
-    if not is_tested or not is_wanted or loops.tracks_axes():
-        return call.vectorised()(*operands)
-    # `vmap` turns safe operations into unsafe ones, so it comes first.
-    closed = ClosedJaxpr(call.jaxpr, ())
-    closed = jax.make_jaxpr(call.vectorised())(*operands) if call.mapped else closed
+    if loops.tracks_axes():
+        return jaxpr
     # A solve that factorises on the host has long vectors, whose kernels are slow to compile.
-    fuser = _Fuser(marks="buffer_callback" not in jaxprs.primitive_names(call.jaxpr))
-    return jax.core.eval_jaxpr(fuser.fuse(closed.jaxpr), closed.consts, *operands)
+    return _Fuser(marks="buffer_callback" not in jaxprs.primitive_names(jaxpr)).fuse(jaxpr)
 
 
 class _Fuser:
@@ -93,7 +72,7 @@ class _Fuser:
         if name not in jaxprs.CONTAINERS:
             is_plain = name in PLAIN or plain_ops.is_tiled(equation)
             return is_plain or plain_ops.substitute(equation) is not None
-        for inner in jaxprs_in_params(equation.params):
+        for inner in jaxprs.inner(equation):
             if inner not in self._is_safe:
                 self._is_safe[inner] = all(map(self.is_safe, inner.eqns))
             if not self._is_safe[inner]:

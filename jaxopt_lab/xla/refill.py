@@ -1,4 +1,4 @@
-"""Vectorised solves in which a lane that has ended gives its place to one that waits."""
+"""Vectorised solves in which lanes that have ended give their places to those that wait."""
 
 import functools
 from collections.abc import Sequence
@@ -6,52 +6,81 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxopt_lab.xla import jaxprs, loops
-from jaxopt_lab.xla.staging import Call
+from jaxopt_lab.xla import jaxprs, loops, memory
 
-#: How many lanes step together: enough to fill an accelerator, so that more would only wait.
-WIDTH = 4096
+# With this many bytes in the mean array of a turn, an accelerator is busy and more lanes would only
+# wait for the slowest.
+_BUSY_BYTES = 2**22
+# Moving the state costs about as much as a turn, so places are refilled when this fraction is idle.
+_IDLE = 0.25
 
 
-def vectorised(call: Call, operands: Sequence[Array], width: int = WIDTH) -> list[Array]:
-    """The call's results, with its main loop run on `width` lanes at a time."""
-    sizes, body = call.sizes(operands), call.jaxpr.eqns
-    whiles = [equation for equation in body if equation.primitive.name == "while"]
-    is_long = sizes and not jax.export.is_symbolic_dim(sizes[-1]) and sizes[-1] > 2 * width
-    if is_long and whiles and not loops.tracks_axes():
-        main = max(whiles, key=lambda equation: jaxprs.traffic([equation]))
-        loop = jax.custom_batching.custom_vmap(lambda *v: main.primitive.bind(*v, **main.params))
-        loop.def_vmap(functools.partial(_from_queue, main.params, width))
-        refilled = jaxprs.call(loop, main.invars, main.outvars)
-        body = [refilled if equation is main else equation for equation in body]
-    return Call(call.jaxpr.replace(eqns=body), call.mapped).vectorised()(*operands)
+def refilled(jaxpr: Any, *_: Any) -> Any:
+    """`jaxpr`, whose main loop takes a limited number of lanes at a time under `vmap`."""
+    candidates = [e for e in jaxpr.eqns if e.primitive.name in ("while", "jit")]
+    main = max(candidates, key=lambda equation: jaxprs.traffic([equation]), default=None)
+    if main is None or loops.tracks_axes():
+        return jaxpr
+    if main.primitive.name == "jit":
+        new = jaxprs.map_inner(main, refilled)
+    else:
+        loop = jax.custom_batching.custom_vmap(functools.partial(jaxprs.bind, main))
+        loop.def_vmap(functools.partial(_batched, main))
+        new = jaxprs.call(loop, main.invars, main.outvars)
+    return jaxpr.replace(eqns=[new if equation is main else equation for equation in jaxpr.eqns])
+
+
+def width_for(sizes: Sequence[int]) -> int:
+    """How many lanes step together, if a lane's arrays in one turn have these sizes in bytes."""
+    return max(
+        1, min(int(_BUSY_BYTES / max(float(np.mean(sizes)), 1.0)), memory.lanes_that_fit(sizes))
+    )
+
+
+def _batched(
+    loop: Any, size: Any, mapped: list[bool], *operands: Array
+) -> tuple[list[Array], list[bool]]:
+    axes = [0 if is_mapped else None for is_mapped in mapped]
+    inputs = [v for v, is_mapped in zip(loop.invars, mapped, strict=True) if is_mapped]
+    width = width_for(jaxprs.dependent_bytes([loop], inputs))
+    if jax.export.is_symbolic_dim(size) or size <= 2 * width:
+        results = jax.vmap(functools.partial(jaxprs.bind, loop), axes)(*operands)
+    else:
+        results = _from_queue(loop.params, width, size, axes, operands)
+    return results, [True] * len(results)
 
 
 def _from_queue(
-    params: dict[str, Any], width: int, size: int, mapped: list[bool], *operands: Array
-) -> tuple[list[Array], list[bool]]:
-    """A batch of `while` loops, each turn of which advances the first lanes that have not ended."""
-    first, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    run = lambda name, *v: jax.core.eval_jaxpr(params[name].jaxpr, params[name].consts, *v)
-    axes = [0 if is_mapped else None for is_mapped in mapped[:fixed]]
-    going = lambda held, state: run("cond_jaxpr", *held[:first], *state)[0]
+    params: dict[str, Any], width: int, size: int, axes: list[Any], operands: Sequence[Array]
+) -> list[Array]:
+    """A batch of `while` loops, of which the first `width` that have not ended take their turns."""
+    of_test, of_body, start = jaxprs.while_operands(params, operands)
+    *fixed_axes, start_axes = jaxprs.while_operands(params, axes)
+    test, body = (jaxprs.closed_function(params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    going = jax.vmap(lambda fixed, state: test(*fixed[0], *state)[0], (fixed_axes, 0))
+    step = jax.vmap(lambda fixed, state: body(*fixed[1], *state), (fixed_axes, 0))
 
-    def step(held: list[Array], state: list[Array]) -> tuple[list[Array], Array]:
-        state = run("body_jaxpr", *held[first:], *state)
-        return state, going(held, state)
+    def fill(queue: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        # Where too few lanes are left, ended ones take the spare places, and stay as they are.
+        places = jnp.argsort(~queue[0], stable=True)[:width]
+        pick = lambda v, axis=0: v if axis is None else v.at[places].get(mode="promise_in_bounds")
+        pairs = zip((of_test, of_body), fixed_axes, strict=True)
+        fixed = [list(map(pick, *pair)) for pair in pairs]
+        least = jnp.where(jnp.sum(queue[0]) > width, int((1 - _IDLE) * width), 0)
 
-    def turn(carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-        # Spare places repeat a live lane, and what they compute is dropped.
-        (places,) = jnp.nonzero(carry[1], size=min(width, size), fill_value=size)
-        read = jnp.where(places < size, places, places[0])
-        own = [v if axis is None else v[read] for v, axis in zip(held, axes, strict=True)]
-        new = jax.vmap(step, (axes, 0), axis_size=len(read))(own, [v[read] for v in carry[0]])
-        return jax.tree.map(lambda old, v: old.at[places].set(v, mode="drop"), carry, new)
+        def turn(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            state = jax.vmap(loops.select)(carry[0], step(fixed, carry[1]), carry[1])
+            return going(fixed, state), state
 
-    held, pairs = list(operands[:fixed]), zip(operands[fixed:], mapped[fixed:], strict=True)
-    state = [v if is_mapped else jnp.broadcast_to(v, (size, *v.shape)) for v, is_mapped in pairs]
-    live = jax.vmap(going, (axes, 0))(held, state)
-    state, _ = loops.while_loop(lambda carry: carry[1].any(), turn, (state, live))
-    return state, [True] * len(state)
+        is_busy = lambda carry: jnp.sum(carry[0]) > least
+        done = loops.while_loop(is_busy, turn, jax.tree.map(pick, queue))
+        put = lambda old, v: old.at[places].set(v, mode="promise_in_bounds", unique_indices=True)
+        return jax.tree.map(put, queue, done)
+
+    pairs = zip(start, start_axes, strict=True)
+    state = [v if axis == 0 else jnp.broadcast_to(v, (size, *v.shape)) for v, axis in pairs]
+    first = going([of_test, of_body], state), state
+    return loops.while_loop(lambda queue: queue[0].any(), fill, first)[1]

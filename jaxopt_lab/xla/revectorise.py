@@ -11,7 +11,6 @@ and joining only rearrange places, so they cost nothing until a group reads its 
 
 import functools
 import inspect
-import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -85,14 +84,13 @@ def _rearranged(operation: Operation, operands: list[np.ndarray]) -> Any:
     return move(*given.args, **given.kwargs)
 
 
-def is_enabled() -> bool:
-    return os.environ.get("JAXOPT_LAB_PACK") != "0"
+def revectorised(closed: Any) -> Any:
+    """A closed jaxpr with one result, shortened if it repeats itself. Any other stays as it is."""
+    return (packed(closed) if len(closed.out_avals) == 1 else None) or closed
 
 
 def packed(closed: Any) -> Any:
     """A closed jaxpr for the first result of `closed`, or None if it would not be much shorter."""
-    if not is_enabled():
-        return None
     count = lambda program: sum(1 for _ in equations(program.jaxpr))
     if count(closed) < _FEWEST_EQUATIONS or not straight_line.is_plain(closed.jaxpr):
         return None

@@ -1,7 +1,7 @@
 """A call whose layout is chosen when it is lowered, where the platform and the batch are known.
 
-The function is traced once. `vmap` only notes which operands it maps, so no program is traced
-that is not compiled; `custom_vmap` with `platform_dependent` would trace every alternative.
+The function is traced once. `vmap` only notes which operands it maps, so no layout is traced
+that is not compiled; `custom_vmap` with `platform_dependent` would trace every one.
 """
 
 import functools
@@ -14,8 +14,8 @@ from jax import Array
 from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
-from jaxopt_lab.xla import faults, jaxprs
-from jaxopt_lab.xla.simplify import simplified
+from jaxopt_lab.xla import jaxprs, pipeline, platforms
+from jaxopt_lab.xla.pipeline import Stage
 
 T = TypeVar("T")
 # For each enclosing `vmap`, outermost first, which operands have its axis. These axes come first.
@@ -34,6 +34,23 @@ class Call(NamedTuple):
             fun = jax.vmap(fun, tuple(0 if is_mapped else None for is_mapped in level))
         return fun
 
+    def on_cpu(self, operands: Sequence[Array]) -> list[Array]:
+        """The results, vectorised on one CPU device."""
+        # `vmap` turns operations that one kernel can hold into some that it cannot.
+        vectorised = jax.make_jaxpr(self.vectorised())
+        closed = vectorised(*operands) if self.mapped else jaxprs.close(self.jaxpr)
+        jaxpr = pipeline.apply(Stage.CPU, closed.jaxpr)
+        return jax.core.eval_jaxpr(jaxpr, closed.consts, *operands)
+
+    def on_accelerator(self, operands: Sequence[Array]) -> list[Array]:
+        """The results, vectorised on one accelerator."""
+        jaxpr = pipeline.apply(Stage.ACCELERATOR, self.jaxpr)
+        if self.mapped:
+            jaxpr = pipeline.apply(
+                Stage.LANES, jaxpr, list(map(any, zip(*self.mapped, strict=True)))
+            )
+        return Call(jaxpr, self.mapped).vectorised()(*operands)
+
     def sizes(self, operands: Sequence[Any]) -> list[int]:
         """The length of each mapped axis."""
         firsts = [level.index(True) for level in self.mapped]
@@ -51,13 +68,22 @@ def deferred(layout: Layout, fun: Callable[..., T], *args: Any) -> T:
         return fun(*args)
     closed, shapes = jax.make_jaxpr(lambda: fun(*args), return_shape=True)()
     is_opaque = closed.jaxpr.effects or any(map(_may_be_split, closed.jaxpr.constvars))
-    jaxpr = faults.without_empty_slices(closed.jaxpr if is_opaque else simplified(closed.jaxpr))
+    jaxpr = pipeline.apply(Stage.SOLVE, closed.jaxpr, optimise=not is_opaque)
     if is_opaque:
         leaves = jax.core.eval_jaxpr(jaxpr, closed.consts)
     else:
         opened = jaxprs.assemble(jaxpr, jaxpr.constvars, jaxpr.outvars, jaxpr.eqns)
         leaves = _deferred.bind(*closed.consts, jaxpr=opened, mapped=(), layout=layout)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def fused(fun: Callable[..., T], *args: Any) -> T:
+    """`fun(*args)` in few kernels, for a computation that is not differentiated."""
+    return deferred(_vectorised, fun, *args)
+
+
+def _vectorised(call: Call, on_cpu: bool, *operands: Array) -> list[Array]:
+    return call.on_cpu(operands) if on_cpu else call.on_accelerator(operands)
 
 
 def _may_be_split(atom: Any) -> bool:
@@ -96,10 +122,13 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> An
 def _lower(
     on_cpu: bool, context: Any, *values: Any, jaxpr: Any, mapped: Mapped, layout: Any
 ) -> Any:
-    call = Call(jaxpr, mapped)
+    def laid_out(*operands: Array) -> list[Array]:
+        call = Call(pipeline.apply(Stage.PLATFORM, jaxpr, on_cpu), mapped)
+        return layout(call, on_cpu and not platforms.is_emulated(), *operands)
+
     # Among devices XLA may split any array, and it splits only plain vectorised code well.
     is_alone = getattr(context.module_context.axis_context, "num_devices", 1) == 1
-    fun = functools.partial(layout, call, on_cpu) if is_alone else call.vectorised()
+    fun = laid_out if is_alone else Call(jaxpr, mapped).vectorised()
     return mlir.lower_fun(fun, multiple_results=True)(context, *values)
 
 

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 
 import jaxopt_lab as jl
 from jaxopt_lab.batching import rule
-from jaxopt_lab.xla import refill, staging
 
 STARTS = np.random.default_rng(0).uniform(1, 2, (5, 7)) ** 12
 
@@ -30,18 +29,12 @@ def counting(sizes, method):
     return lambda x: jax.pure_callback(note, jax.typeof(x), x, vmap_method=method)
 
 
-def on_accelerator(width):
-    return functools.partial(
-        staging.deferred, lambda call, _, *v: refill.vectorised(call, v, width)
-    )
-
-
 def logarithm(p):
     solution = jl.minimize(lambda x: jnp.exp(x) - p * x, 0.0, solver=jl.BFGS())
     return solution.x, solution.success
 
 
-@pytest.mark.parametrize("layout", ["in turn", "refilled"])
+@pytest.mark.parametrize("layout", ["in turn", "vectorised", "refilled"])
 @pytest.mark.parametrize(
     "mapping",
     [
@@ -53,9 +46,10 @@ def logarithm(p):
     ],
     ids=["both", "one", "nested", "outer product", "empty"],
 )
-def test_every_layout_gives_the_results_of_vmap(layout, mapping):
-    laid = on_accelerator(2) if layout == "refilled" else rule.lanewise
-    found = jax.jit(lambda: mapping(functools.partial(laid, halvings)))()
+def test_every_layout_gives_the_results_of_vmap(layout, mapping, accelerator):
+    if layout != "in turn":
+        accelerator(2 if layout == "refilled" else 100)
+    found = jax.jit(lambda: mapping(functools.partial(rule.lanewise, halvings)))()
     chex.assert_trees_all_equal(found, mapping(halvings))
 
 
@@ -66,16 +60,17 @@ def test_on_a_cpu_no_lane_waits_for_another():
     assert steps.sum() == len(sizes) < steps.size * steps.max()
 
 
-def test_refilling_keeps_the_places_busy():
+def test_refilling_keeps_the_places_busy(accelerator):
+    accelerator(16)
     sizes, starts = [], 2 ** np.random.default_rng(0).lognormal(2.5, 0.5, 128)
-    solve = lambda x: on_accelerator(16)(halvings, x, 1.0, counting(sizes, "broadcast_all"))
+    solve = lambda x: rule.lanewise(halvings, x, 1.0, counting(sizes, "broadcast_all"))
     _, steps = jax.jit(jax.vmap(solve))(starts)
     assert steps.tolist() == np.ceil(np.log2(starts)).tolist() and set(sizes) == {16}
     assert steps.sum() / sum(sizes) > 0.7 > 0.5 > steps.mean() / steps.max()
 
 
-def test_refilled_solves_converge_and_lower_for_cuda(monkeypatch):
-    monkeypatch.setattr(rule, "_layout", lambda call, _, *v: refill.vectorised(call, v, 2))
+def test_refilled_solves_converge_and_lower_for_cuda(accelerator):
+    accelerator(2)
     solve = lambda p: jl.minimize(lambda x: jnp.exp(x) - p * x, 0.0, upper=5.0)
     traced = jax.jit(jax.vmap(solve)).trace(STARTS[0])
     # Two lanes step at a time, of the seven.
@@ -83,6 +78,36 @@ def test_refilled_solves_converge_and_lower_for_cuda(monkeypatch):
     solution = traced.lower().compile()(STARTS[0])
     assert solution.success.all()
     assert_allclose(solution.x, np.minimum(np.log(STARTS[0]), 5), atol=1e-6)
+
+
+def test_a_stalled_lane_does_not_repeat_its_failed_search(accelerator):
+    accelerator(100)
+
+    def evaluations(signs):
+        calls = []
+
+        @jax.custom_jvp
+        def valley(x, sign):
+            return rosenbrock(counting(calls, "broadcast_all")(x))
+
+        rosenbrock = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+        valley.defjvp(lambda v, t: (valley(*v), v[1] * jax.grad(rosenbrock)(v[0]) @ t[0]))
+        solve = lambda sign: jl.minimize(valley, -np.ones(6), (sign,), solver=jl.LBFGS()).success
+        assert jax.jit(jax.vmap(solve))(signs).tolist() == (signs > 0).tolist()
+        return len(calls)
+
+    apart = evaluations(np.ones(2)) + evaluations(-np.ones(2))
+    assert evaluations(np.array([1.0, -1])) <= apart
+
+
+def test_a_branch_does_not_copy_shared_data_to_each_lane():
+    def lane(v, table):
+        step = lambda v: lax.cond(v[0] > 0, lambda: table @ v, lambda: v / 2)
+        return lax.while_loop(lambda v: v.sum() > 1, step, v)
+
+    solve = jax.jit(jax.vmap(functools.partial(rule.lanewise, lane), (0, None)))
+    traced = solve.trace(np.ones((32, 200)), np.ones((200, 200)))
+    assert "32x200x200" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_an_external_function_gets_its_points_together():
@@ -139,12 +164,15 @@ def test_export_for_any_number_of_lanes(mapped):
     assert_allclose(x, np.log(STARTS[0]), rtol=1e-6)
 
 
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
 @pytest.mark.parametrize("mapped", [jax.vmap, jl.batch])
-def test_memory_guard_counts_the_lanes(mapped):
+def test_memory_guard_counts_the_lanes(mapped, platform):
     options = {"history": True, "max_steps": 10_000, "solver": jl.LBFGS()}
     solve = jax.jit(mapped(lambda x: jl.minimize(lambda x: x @ x, x, **options)))
     with pytest.raises(ValueError, match="100,000 lanes would need"):
-        solve.lower(jax.ShapeDtypeStruct((100_000, 1000), float))
+        solve.trace(jax.ShapeDtypeStruct((100_000, 1000), float)).lower(
+            lowering_platforms=(platform,)
+        )
 
 
 def test_vmap_of_grad_inside_shard_map():

@@ -33,6 +33,14 @@ def random_blocks(rng):
     return HESSIAN * (half + half.T) / 2, JACOBIAN * rng.normal(size=(M, N))
 
 
+@pytest.fixture(autouse=True, scope="module", params=["in sequence", "cyclic"])
+def method(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXOPT_LAB_ACCELERATOR", str(int(request.param == "cyclic")))
+        jax.clear_caches()
+        yield request.param
+
+
 @jax.jit
 def solve(system, top, bottom):
     factor = banded.factorise(system, banded.band_of(system))
@@ -116,12 +124,22 @@ def test_a_full_row_and_column_in_any_units(dtype, allowed, rng, margin, cost):
     assert has_minimum == (margin > 0)
 
 
-def test_neither_the_band_nor_the_program_grows_with_the_horizon():
+def test_the_band_and_the_program_hardly_grow_with_the_horizon(method):
     rng = np.random.default_rng(0)
     systems = [of_blocks(*staged(rng, stages, border=True)) for stages in (100, 400)]
     assert all(banded.band_of(system).rows.shape[1] <= 21 for system in systems)
     programs = [str(jax.make_jaxpr(solve)(s, s.shift, s.dual_shift)) for s in systems]
-    assert programs[1].count(" = ") <= programs[0].count(" = ")
+    assert programs[1].count(" = ") <= (1.3 if method == "cyclic" else 1) * programs[0].count(" = ")
+
+
+@pytest.mark.parametrize("stages", [1, 2, 3, 5, 8])
+def test_short_horizons_with_even_and_odd_counts_of_blocks(stages):
+    hessian, jacobian = staged(np.random.default_rng(stages), stages, states=2)
+    (m, n), rhs = jacobian.shape, np.cos(np.arange(5 * stages))
+    whole = np.block([[hessian, jacobian.T], [jacobian, np.zeros((m, m))]])
+    dx, y, has_minimum = solve(of_blocks(hessian, jacobian), rhs[:n], rhs[n:])
+    assert_allclose(np.r_[dx, y], np.linalg.solve(whole, rhs), atol=1e-10)
+    assert has_minimum and not solve(of_blocks(hessian, jacobian, -2.0), rhs[:n], rhs[n:])[2]
 
 
 def test_a_mesh_is_left_to_the_host():

@@ -140,8 +140,16 @@ def test_the_limit_of_a_container_or_of_its_parent_counts(tmp_path):
     assert memory.cgroup_limits(tmp_path, "0::/jobs/mine") == [1000]
 
 
+def test_a_ulimit_counts(monkeypatch):
+    resource = pytest.importorskip("resource")
+    limits = lambda kind: (2**30 if kind == resource.RLIMIT_AS else resource.RLIM_INFINITY, -1)
+    monkeypatch.setattr(resource, "getrlimit", limits)
+    with pytest.raises(ValueError, match=r"table of 100,000,000 points.* 1\.0 GiB.*Lower points"):
+        jl.tabulate(jnp.sum, [0, 0], [1, 0], [0, 1], points=10_000)
+
+
 def test_long_histories_and_many_draws_are_refused_before_they_are_allocated(monkeypatch):
-    monkeypatch.setattr(memory, "present", lambda: 2**30)
+    monkeypatch.setattr(memory, "present", lambda *_: 2**30)
     with pytest.raises(ValueError, match=r"history=True.* 1\.2 GiB.*Lower max_steps"):
         jl.minimize(bowl, 1.0, history=True, max_steps=20_000_000)
     t, draws = np.arange(1000.0), {"monte_carlo": 10**6, "key": jax.random.key(0)}

@@ -122,3 +122,20 @@ def test_a_given_pattern_is_used_and_checked_in_float32():
     assert found.success and found.x.dtype == np.float32
     np.testing.assert_allclose(found.x, 2.0, rtol=1e-3)
     assert solve(np.arange(1, size)[::-1]).status == jl.Status.NON_FINITE
+
+
+def test_the_host_factorises_for_an_accelerator_too_and_one_lane_at_a_time(
+    accelerator, monkeypatch
+):
+    from jaxopt_lab.linalg.sparse import host
+
+    first, second = (np.random.default_rng(seed).permutation(400) for seed in range(2))
+    cost = lambda y: jnp.sum(jnp.cosh(y) + (y - y[first]) ** 2 + (y - y[second]) ** 2)
+    options = {"lower": -9.0, "solver": jl.InteriorPoint(sparse=True)}
+    solve = lambda p: jl.minimize(lambda x: cost(x - p), np.zeros(400), **options)
+    loads, load = [], host._Workspace.load
+    monkeypatch.setattr(host._Workspace, "load", lambda *given: loads.append(0) or load(*given))
+    accelerator()
+    found = jax.block_until_ready(jax.jit(jax.vmap(solve))(np.array([1.0, 2.0, 3.0])))
+    assert found.success.all() and 0 < len(loads) <= found.evaluations.sum()
+    np.testing.assert_allclose(found.x, np.outer([1, 2, 3], np.ones(400)), atol=1e-6)

@@ -1,8 +1,12 @@
 """Every call solves the function as it is now, and compiles only what has changed."""
 
+import dataclasses
+import functools
+import gc
 import types
 
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +14,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_lab as jl
+from jaxopt_lab.tracing import cache
 from jaxopt_lab.tracing.layout import Layout
 from jaxopt_lab.tracing.program import trace
 
@@ -59,7 +64,7 @@ SAME = {
     "new rules": lambda x: scaled_curvature(lambda: 2.0)(x) + scaled_cotangent(lambda: DATA)(x),
     "external": lambda x: EXTERNAL(x),
     "callback": lambda x: jax.pure_callback(lambda v: np.sum(v * DATA), SCALAR, x),
-    "debugging": lambda x: (jax.debug.print("{}", x), jax.debug.callback(lambda _: 0, x), x)[2],
+    "debugging": lambda x: (jax.debug.print("{}", x), x)[1],
     "solve": lambda x: jl.minimize(lambda y: jnp.sum((y - x) ** 2), DATA, solver=jl.BFGS()).x,
 }
 
@@ -95,6 +100,46 @@ def test_callbacks_that_write_to_different_places_are_different_programs():
 
     assert program(logging_to([])) != program(logging_to([]))
     assert program(counting()) != program(counting())
+
+
+def test_a_callback_stands_only_for_itself():
+    @dataclasses.dataclass(frozen=True)
+    class Shift:
+        by: float = dataclasses.field(compare=False)
+
+        def __call__(self, x):
+            return np.sum(x) - self.by
+
+    calling = lambda host: program(lambda x: jax.pure_callback(host, SCALAR, x))
+    first = Shift(1.0)
+    assert calling(first) is calling(first) and calling(first) != calling(Shift(2.0))
+
+
+@pytest.mark.parametrize("ruled", [scaled_slope, scaled_curvature, scaled_cotangent])
+def test_a_change_to_an_earlier_rule_does_not_reach_a_later_one(ruled):
+    def curvature(state, differentiate):
+        rule = ruled(lambda: state.factor)
+        traced = trace(lambda x: jnp.sum(rule(x) ** 2), Layout.of(DATA), (), lambda v: (v, None))
+        return differentiate and jax.hessian(lambda x: traced(x)[0])(DATA)
+
+    earlier = types.SimpleNamespace(factor=3.0)
+    curvature(earlier, False)
+    earlier.factor = 5.0
+    rule = ruled(lambda: 3.0)
+    right = jax.jacrev(jax.grad(lambda x: jnp.sum(rule(x) ** 2)))(DATA)
+    assert_allclose(curvature(types.SimpleNamespace(factor=3.0), True), right)
+
+
+def test_the_code_of_old_solves_is_released(monkeypatch):
+    monkeypatch.setattr(cache, "_jitted", functools.lru_cache(4)(cache._jitted.__wrapped__))
+
+    def sweep(levels):
+        for level in levels:
+            assert jl.root_scalar(lambda x: x - level, 0.0, 99.0).x == pytest.approx(level)  # noqa: B023
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    assert sweep([1.5, 2.5, 3.5, 4.5]) == sweep([5.5, 6.5, 7.5])
 
 
 def test_settings_are_part_of_the_program():

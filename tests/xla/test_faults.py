@@ -14,7 +14,7 @@ import pytest
 from jax import lax
 
 from jaxopt_lab.xla import faults, haste
-from jaxopt_lab.xla.fusion import fused
+from jaxopt_lab.xla.staging import fused
 
 IS_0_10 = jax.version.__version_info__[:2] == (0, 10)
 

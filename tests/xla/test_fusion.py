@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxopt_lab.xla.fusion import fused
+from jaxopt_lab.xla.staging import fused
 
 REDUCTIONS = jnp.sum, jnp.max, jnp.min
 PROGRAMS = {

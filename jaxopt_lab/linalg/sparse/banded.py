@@ -1,8 +1,8 @@
 """Saddle-point systems in stages, factorised as a band in JAX.
 
 The method is that of `dense_algebra`: pivoted elimination for the solution, and a Cholesky test on
-the condensed matrix for the inertia. One loop slides a window for each down the band, so the
-program does not grow with the horizon and calls neither a library nor the host.
+the condensed matrix for the inertia. On a CPU one loop slides a window for each down the band, and
+an accelerator takes `cyclic` reduction. Neither calls a library or the host.
 """
 
 from collections.abc import Callable
@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_lab.linalg.interface import Saddle
+from jaxopt_lab.linalg.sparse import cyclic
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix, take
 from jaxopt_lab.linalg.sparse.ordering import CONSTANTS, Band, as_band
 from jaxopt_lab.linalg.sparse.scaling import equilibrate
 from jaxopt_lab.linalg.vectors import eps, join, max_abs
-from jaxopt_lab.xla import loops
+from jaxopt_lab.xla import loops, platforms
 
 _MOST_REFINEMENTS = 6
 
@@ -32,35 +33,16 @@ class _Pivots(NamedTuple):
 
 
 class BandedFactor(NamedTuple):
+    """An accelerator has no use for `pivots`. Its factors are of other shapes, and quickly made."""
+
     scale: Array
     pivots: _Pivots
     has_minimum: Array
 
     def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
-        band, scale = band_of(system), self.scale
-        assert band is not None
-        halves = lambda v: (v[: top.size], v[top.size :])
-        rhs = scale * join([jnp.where(system.free, top, 0.0), bottom])
-        goal = eps(rhs) ** 0.75 * max_abs(rhs)
-
-        # Refining against the unregularised matrix takes the regularisation's error back out.
-        def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            guess, residual, error, _, count = carry
-            ordered = take(jnp.pad(residual, (0, 1)), band.order)
-            guess += scale * take(_substitute(self.pivots, ordered), band.places)
-            residual = rhs - scale * join(system.mv(*halves(guess)))
-            left = max_abs(residual)
-            going = (left > goal) & (left < error / 2) & (count < _MOST_REFINEMENTS)
-            return guess, residual, left, going, count + 1
-
-        start: tuple[Array, ...] = (
-            jnp.zeros_like(rhs),
-            rhs,
-            goal + jnp.inf,
-            jnp.asarray(True),
-            jnp.int32(0),
-        )
-        return halves(loops.while_loop(lambda carry: carry[3], refine, start)[0])
+        rhs = self.scale * join([jnp.where(system.free, top, 0.0), bottom])
+        both = platforms.choose(_solve_in_sequence, _solve_cyclically, self, system, rhs)
+        return both[: top.size], both[top.size :]
 
 
 def band_of(system: Saddle) -> Band | None:
@@ -68,8 +50,25 @@ def band_of(system: Saddle) -> Band | None:
 
 
 def factorise(system: Saddle, band: Band) -> BandedFactor:
-    hessian, jacobian = _blocks(system)
-    scale, dtype, n = equilibrate(lax.stop_gradient(system)), system.shift.dtype, system.shift.size
+    scale = equilibrate(lax.stop_gradient(system))
+    values, diagonal = _entries(system, band, scale)
+    penalised = jnp.where(band.is_variable, diagonal, diagonal - eps(scale) ** 0.5)
+
+    def in_sequence(values: Array, penalised: Array) -> tuple[_Pivots, Array]:
+        fronts = take(values, band.fronts), band.slots, take(penalised, band.turns)
+        return _eliminate(take(values, band.rows)), _is_positive_definite(*fronts)
+
+    def cyclically(values: Array, penalised: Array) -> tuple[_Pivots, Array]:
+        unused = loops.placeholder(lambda: _eliminate(take(values, band.rows)))
+        weights = jnp.where(band.is_variable, 0.0, -1 / penalised)
+        return unused, cyclic.is_positive_definite(_matrix(values, band), band.is_variable, weights)
+
+    return BandedFactor(scale, *platforms.choose(in_sequence, cyclically, values, penalised))
+
+
+def _entries(system: Saddle, band: Band, scale: Array) -> tuple[Array, Array]:
+    """The scaled list that the band's tables index, and the diagonal without regularisation."""
+    (hessian, jacobian), dtype, n = _blocks(system), scale.dtype, system.shift.size
     moving, of_rows = jnp.where(system.free, scale[:n], 0.0), scale[n:]
     diagonal = jnp.where(system.free, hessian.diagonal() + system.shift, 1.0)
     diagonal = take(
@@ -77,19 +76,50 @@ def factorise(system: Saddle, band: Band) -> BandedFactor:
     )
     # Enough to lift dependent rows clear of rounding, and little enough to refine away.
     lift = eps(scale) ** 0.75 * np.where(band.is_variable, 0.01, -1.0) * (band.order < scale.size)
-    values = join(
-        [
-            _scaled(hessian, moving, moving),
-            _scaled(jacobian, of_rows, moving),
-            jnp.array(CONSTANTS, dtype),
-            diagonal + lift.astype(dtype),
-        ]
+    blocks = [_scaled(hessian, moving, moving), _scaled(jacobian, of_rows, moving)]
+    return join([*blocks, jnp.array(CONSTANTS, dtype), diagonal + lift.astype(dtype)]), diagonal
+
+
+def _matrix(values: Array, band: Band) -> cyclic.BandMatrix:
+    first = values.size - band.order.size - len(CONSTANTS)
+    return cyclic.BandMatrix(
+        values, band.rows, first + CONSTANTS.index(0), first + CONSTANTS.index(1)
     )
-    penalised = take(
-        jnp.where(band.is_variable, diagonal, diagonal - eps(scale) ** 0.5), band.turns
+
+
+def _solve_in_sequence(factor: BandedFactor, system: Saddle, rhs: Array) -> Array:
+    return _refined(lambda b: _substitute(factor.pivots, b), system, factor.scale, rhs)
+
+
+def _solve_cyclically(factor: BandedFactor, system: Saddle, rhs: Array) -> Array:
+    band = band_of(system)
+    assert band is not None
+    inverse = cyclic.solver(_matrix(_entries(system, band, factor.scale)[0], band))
+    return _refined(inverse, system, factor.scale, rhs)
+
+
+def _refined(inverse: Callable[[Array], Array], system: Saddle, scale: Array, rhs: Array) -> Array:
+    """Refining against the unregularised matrix takes the regularisation's error back out."""
+    band, goal = band_of(system), eps(rhs) ** 0.75 * max_abs(rhs)
+    assert band is not None
+
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        guess, residual, error, _, count = carry
+        guess += scale * take(inverse(take(jnp.pad(residual, (0, 1)), band.order)), band.places)
+        n = system.shift.size
+        residual = rhs - scale * join(system.mv(guess[:n], guess[n:]))
+        left = max_abs(residual)
+        going = (left > goal) & (left < error / 2) & (count < _MOST_REFINEMENTS)
+        return guess, residual, left, going, count + 1
+
+    start: tuple[Array, ...] = (
+        jnp.zeros_like(rhs),
+        rhs,
+        goal + jnp.inf,
+        jnp.asarray(True),
+        jnp.int32(0),
     )
-    has_minimum = _is_positive_definite(take(values, band.fronts), band.slots, penalised)
-    return BandedFactor(scale, _eliminate(take(values, band.rows)), has_minimum)
+    return loops.while_loop(lambda carry: carry[3], refine, start)[0]
 
 
 # In both eliminations a step ends where it has found its rank-one update, and the next one applies

@@ -22,13 +22,12 @@ from scipy.sparse.csgraph import connected_components
 from jaxopt_lab.linalg.sparse import operations
 from jaxopt_lab.linalg.sparse.operations import Link, size
 from jaxopt_lab.linalg.sparse.pattern import NoUsefulPattern, Pattern
+from jaxopt_lab.xla import jaxprs
 
 # A boolean sparse matrix: row i lists the columns on which element i depends. None lists none.
 Relation = Any
 # Gives an array's value, or None. It is called only if the value turns out to serve as an index.
 Known = Callable[[], np.ndarray | None]
-
-_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 
 
 class Value(NamedTuple):
@@ -89,9 +88,9 @@ class _Walk:
         return [read(atom) for atom in jaxpr.outvars]
 
     def _apply(self, equation: Any, inputs: list[Value]) -> list[Value]:
-        name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
-            return self.run(params.get("jaxpr") or params["call_jaxpr"], inputs)
+        name = equation.primitive.name
+        if name in jaxprs.CALLS:
+            return self.run(jaxprs.called(equation), inputs)
         if (plain := operations.in_plain_operations(equation)) is not None:
             return self.run(jax.make_jaxpr(plain)(*(atom.aval for atom in equation.invars)), inputs)
         if all(value.depends is None for value in inputs):
@@ -135,8 +134,7 @@ class _Walk:
 
     def _while(self, equation: Any, inputs: list[Value]) -> list[Relation]:
         params = equation.params
-        inputs = inputs[params["cond_nconsts"] :]
-        consts, carry = inputs[: params["body_nconsts"]], inputs[params["body_nconsts"] :]
+        _, consts, carry = jaxprs.while_operands(params, inputs)
         reached = [value.depends for value in carry]
         count = lambda parts: sum(part.nnz for part in parts if part is not None)
         while True:
@@ -149,17 +147,13 @@ class _Walk:
     def _scan(self, equation: Any, inputs: list[Value]) -> list[Relation]:
         """Analyse the body once, in terms of its own inputs, and chain that along the loop."""
         body, length = equation.params["jaxpr"], equation.params["length"]
-        stacked = lambda outer, inner: sum(
-            a.aval.ndim > b.ndim for a, b in zip(outer, inner, strict=True)
-        )
-        carries = len(equation.outvars) - stacked(equation.outvars, body.out_avals)
-        first_slice = len(inputs) - stacked(equation.invars, body.in_avals)
-        first_carry = first_slice - carries
+        first_carry, carries = jaxprs.scan_counts(equation)
+        first_slice = first_carry + carries
         fixed = [value.known if i < first_carry else None for i, value in enumerate(inputs)]
         live = {i for i, value in enumerate(inputs) if value.depends is not None}
         while True:
             blocks = self._of_inputs(body, live, fixed)
-            more = {first_carry + k for k in range(carries) if any(blocks[k])}
+            more = {first_carry + k for k in range(carries) if blocks[k]}
             if more <= live:
                 break
             live |= more

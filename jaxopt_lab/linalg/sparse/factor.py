@@ -19,8 +19,10 @@ from jax.experimental.buffer_callback import buffer_callback
 from jaxopt_lab.linalg.interface import Saddle
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix
 from jaxopt_lab.linalg.vectors import join
-from jaxopt_lab.xla import loops, memory
+from jaxopt_lab.xla import callbacks, loops, memory, platforms
 
+#: The name of the `jit` around each call.
+ON_HOST = "call_host"
 # The compiled code that calls a host keeps it alive, so its factors go when that code does.
 _hosts: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
 
@@ -51,7 +53,9 @@ def host_of(system: Saddle) -> Any:
     assert isinstance(system.hessian, SparseMatrix) and isinstance(system.jacobian, SparseMatrix)
     key = system.hessian.pattern, system.jacobian.pattern
     mend = "Use a method that forms no matrix, such as jl.AugmentedLagrangian()."
-    memory.require_memory(bytes_needed(*key), "The factors of this sparse system", mend)
+    memory.require_memory(
+        bytes_needed(*key), "The factors of this sparse system", mend, on_host=True
+    )
     return _hosts.get(key) or _hosts.setdefault(key, SaddleHost(*key))
 
 
@@ -69,17 +73,17 @@ def _on_host(function: Callable[..., Any], like: Array, *arrays: Array) -> Array
     """`function` of NumPy arrays, whose result has the shape and the dtype of `like`."""
     result = jax.ShapeDtypeStruct(like.shape, like.dtype)
 
-    def in_place(_: Any, out: Any, *buffers: Any) -> None:
-        np.asarray(out)[...] = function(*map(np.asarray, buffers))
-
     def by_copy(*values: Any) -> np.ndarray:
-        return np.asarray(function(*map(np.asarray, values)), result.dtype)
+        return np.asarray(function(*map(np.asarray, values)), result.dtype).reshape(result.shape)
+
+    def in_place(_: Any, out: Any, *buffers: Any) -> None:
+        np.asarray(out)[...] = by_copy(*buffers)
 
     # On a CPU the host reads XLA's own buffers. `pure_callback` would copy them on XLA's thread
     # pool, which can deadlock when concurrent solves already occupy all of its threads.
-    choose = functools.partial(
-        lax.platform_dependent,
-        cpu=buffer_callback(in_place, result, vmap_method="sequential"),
-        default=functools.partial(jax.pure_callback, by_copy, result, vmap_method="sequential"),
-    )
-    return loops.vary(jax.jit(choose)(*lax.stop_gradient(arrays)), loops.varying_axes(arrays))
+    def call_host(*arrays: Array) -> Array:
+        copied = functools.partial(callbacks.pure, by_copy, result, vmap_method="sequential")
+        shared = buffer_callback(in_place, result, vmap_method="sequential")
+        return platforms.choose(shared, copied, *arrays)
+
+    return loops.vary(jax.jit(call_host)(*lax.stop_gradient(arrays)), loops.varying_axes(arrays))

@@ -78,7 +78,7 @@ def bytes_needed(hessian: Pattern, jacobian: Pattern) -> int:
     """About how much memory the factors take, by a symbolic analysis if they might be large."""
     size = hessian.shape[0] + jacobian.shape[0]
     entries = size * size // 2
-    if not memory.fits(_BYTES_PER_ENTRY * entries):
+    if not memory.fits(_BYTES_PER_ENTRY * entries, on_host=True):
         layout = _Layout(hessian, jacobian)
         lower = _Triangle(layout, layout.columns >= layout.rows)
         matrix = feral.CscMatrix(size, lower.starts, lower.indices, np.ones(lower.indices.size))

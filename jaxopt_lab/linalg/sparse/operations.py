@@ -80,9 +80,10 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "unstack": lambda v, axis: list(np.moveaxis(v, axis, 0)),
 }
 # And those of the operations with which JAX prepares an index.
-_ON_HOST: dict[str, Callable[..., Any]] = {
+ON_HOST: dict[str, Callable[..., Any]] = {
     **_MOVES,
     "add": np.add,
+    "convert_element_type": lambda v, new_dtype, **_: v.astype(new_dtype),
     "lt": np.less,
     "pvary": lambda v, **_: v,
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
@@ -99,9 +100,9 @@ def index_operands(equation: Any) -> range:
 
 def evaluate(equation: Any, values: Sequence[Any]) -> list[Any]:
     primitive, params = equation.primitive, equation.params
-    if primitive.name in _ON_HOST and isinstance(equation.outvars[0].aval.dtype, np.dtype):
+    if primitive.name in ON_HOST and isinstance(equation.outvars[0].aval.dtype, np.dtype):
         typed = (np.asarray(v, a.aval.dtype) for v, a in zip(values, equation.invars, strict=True))
-        results = _ON_HOST[primitive.name](*typed, **params)
+        results = ON_HOST[primitive.name](*typed, **params)
     else:
         with jax.ensure_compile_time_eval():
             results = primitive.bind(*values, **primitive.get_bind_params(params))

@@ -19,6 +19,13 @@ class Sample(NamedTuple):
     fun: Array
     constraints: Array
 
+    def ranked(self) -> "Sample":
+        """One point's sample, which ranks last if any value is not finite."""
+        worked = all_finite(self.fun, self.constraints)
+        return Sample(
+            self.x, jnp.where(worked, self.fun, jnp.inf), jnp.where(worked, self.constraints, 0.0)
+        )
+
     def pick(self, index: Array | int | slice) -> "Sample":
         return jax.tree.map(lambda stack: stack[index], self)
 
@@ -130,9 +137,7 @@ def inward(problem: Problem, x: Array, lengths: Array) -> Array:
 
 
 def _sample(problem: Problem, x: Array) -> Sample:
-    fun, rows = problem.value(x), problem.constraints(x)
-    worked = all_finite(fun, rows)
-    return Sample(x, jnp.where(worked, fun, jnp.inf), jnp.where(worked, rows, 0.0))
+    return Sample(x, problem.value(x), problem.constraints(x)).ranked()
 
 
 def _map(evaluate: Callable[[Array], Sample], points: Array) -> Sample:

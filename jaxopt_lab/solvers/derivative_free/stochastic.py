@@ -176,8 +176,9 @@ class GlobalSearch(DerivativeFree):
 
     def _survey(self, problem: Problem, state: State) -> State:
         points = state.scene.region.fill(_key(state), self.survey_size(problem) - 1)
-        start = state.ledger.best
-        ledger, found = state.ledger.sample(problem, points)
+        # A start at which the functions fail is only one more point that does.
+        start = state.ledger.best.ranked()
+        ledger, found = state.ledger._replace(best=start).sample(problem, points)
         found = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), start, found)
         worked = jnp.isfinite(found.fun)
         sizes = _spread(jnp.column_stack([found.fun, found.constraints]), worked)

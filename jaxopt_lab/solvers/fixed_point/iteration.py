@@ -30,6 +30,7 @@ from jaxopt_lab.linalg.vectors import (
     max_abs,
     ratio,
     scatter_pattern,
+    with_row,
 )
 from jaxopt_lab.parts.settings import is_between
 from jaxopt_lab.xla import loops
@@ -182,7 +183,7 @@ class Anderson(Solver):
             moved &= ~is_mixed | (dot(weights * change, weights * (new + residual)) <= 0)
             move = image - state.image - (1 - self.damping) * change
             slot = state.stored % len(state.changes)
-            put = lambda rows, row: rows.at[slot].set(jnp.where(moved, row, rows[slot]))
+            put = lambda rows, row: with_row(rows, slot, row, moved)
             state = state._replace(
                 changes=put(state.changes, change),
                 moves=put(state.moves, move),

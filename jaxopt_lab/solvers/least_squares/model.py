@@ -128,11 +128,12 @@ def examine(
     gradient, cancelling = jacobian.rmv(unit), magnitudes.rmv(jnp.abs(unit))
     # A column that fades keeps its scale, or its variable would run away (Moré, 1978).
     scale = longest = jnp.maximum(forget(last.longest), norms)
-    if last.rank is not None and svd.is_small(residual.size, x.size):
+    if last.rank is not None:
         # A variable with little effect moves by shares of its size, as if it made the largest term.
         least = finite_or_zero(jnp.max(norms * jnp.abs(x)) / peak)
         scale = jnp.maximum(scale, jnp.where(is_start, least, forget(least)))
-    scale = jnp.where(norms > 0, jnp.minimum(scale, norms / eps(x)), longest)
+    shortest = svd.resolution(x, last.values.size)
+    scale = jnp.where(norms > 0, jnp.minimum(scale, norms / shortest), longest)
     hidden = roles.hidden is not None and roles.hidden & (norms == 0) & (longest > 0)
 
     def solve(free: Array) -> tuple:

@@ -14,6 +14,7 @@ from jaxopt_lab.core.problem import Function, Problem
 from jaxopt_lab.linalg.dense import SMALL
 from jaxopt_lab.linalg.vectors import dot
 from jaxopt_lab.solvers.least_squares.mending import Box, Mended
+from jaxopt_lab.tracing import cache
 from jaxopt_lab.xla import loops
 from jaxopt_lab.xla.jaxprs import primitive_names
 
@@ -115,6 +116,6 @@ def count_residuals(problem: Problem) -> int:
 
 
 # Under `jit` the trace is kept, which plain calls of a solve need to be quick.
-@jax.jit
+@cache.jit()
 def _evaluate(function: Function, x: Array) -> Array:
     return function(x)

@@ -10,7 +10,7 @@ from jaxopt_lab.linalg import svd
 from jaxopt_lab.linalg.svd import reciprocal
 from jaxopt_lab.linalg.vectors import eps, matmul, norm
 from jaxopt_lab.losses import Loss
-from jaxopt_lab.xla.fusion import fused
+from jaxopt_lab.xla.staging import fused
 
 
 class Information(NamedTuple):

@@ -82,7 +82,7 @@ def _numbers(value: Any, name: str) -> Any:
         return np.ma.filled(value.astype(np.result_type(value, 1.0)), np.nan)
     try:
         array = np.asarray(value)
-        if array.dtype.kind in "biufc" or isinstance(value, jax.Array):
+        if array.dtype == bool or jnp.issubdtype(array.dtype, jnp.number):
             return array
         if array.dtype.hasobject:
             is_pandas = hasattr(value, "to_numpy")

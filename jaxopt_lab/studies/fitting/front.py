@@ -28,6 +28,7 @@ from jaxopt_lab.solvers.least_squares.objective import Mapped, residual_of, with
 from jaxopt_lab.studies.fitting import covariance
 from jaxopt_lab.studies.fitting.data import Misfit, read_data
 from jaxopt_lab.studies.fitting.result import Fit, Spread, labels
+from jaxopt_lab.tracing import cache
 from jaxopt_lab.tracing.layout import Layout, is_array, is_numeric, is_traced
 from jaxopt_lab.xla import loops
 from jaxopt_lab.xla.memory import require_memory
@@ -152,7 +153,7 @@ def _solve(
     return running.run(task, default_solver, warm_start=None, **settings, **watching)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@cache.jit(static=1)
 def _assess(
     data_layout: Layout,
     problem: Problem,
@@ -225,7 +226,7 @@ def _shaped(layout: Layout, flat: Array) -> Any:
     return layout.unflatten(flat, keep_opaque=False)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@cache.jit(static=1)
 def _simulate(
     count: int, task: Task, misfit: Misfit, solution: Solution, deviation: Array, key: Array
 ) -> tuple[Task, Misfit, Array]:
