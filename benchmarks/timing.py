@@ -36,9 +36,12 @@ def timed(call, repeats=5):
 
 def table(heading, rows):
     """A Markdown table, with floats to three significant digits."""
-    cell = lambda value: f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
-    lines = [heading, ["---"] * len(heading), *rows]
-    return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
+    return "\n".join(map(table_line, [heading, ["---"] * len(heading), *rows]))
+
+
+def table_line(cells):
+    text = lambda value: f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
+    return "| " + " | ".join(map(text, cells)) + " |"
 
 
 def in_new_process(function, *arguments):

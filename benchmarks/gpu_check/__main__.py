@@ -2,7 +2,7 @@
 
     python -m benchmarks.gpu_check [PART ...] [--bits 64]
 
-The part `answers` checks every family of solvers. Each of the others times one kind of batch.
+`answers32` and `answers64` check every family of solvers. Each other part times one kind of batch.
 """
 
 import argparse
@@ -18,7 +18,8 @@ from jaxopt_lab.batching.lanes import cores
 
 
 def main():
-    known = ["answers", *WORKLOADS]
+    checks = {f"answers{bits}": bits for bits in answers.ACCURACY}
+    known = [*checks, *WORKLOADS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {known}; by default all")
     parser.add_argument("--bits", type=int, choices=[32, 64], default=32, help="of the timings")
@@ -38,7 +39,9 @@ def main():
         f"JAX {jax.__version__}.\n",
         flush=True,
     )
-    passed = answers.check(has_gpu) if "answers" in parts else True
+    passed = True
+    for name in filter(checks.__contains__, parts):
+        passed &= answers.check(checks[name], has_gpu)
     passed &= speed.measure([name for name in parts if name in WORKLOADS], options.bits, has_gpu)
     print("The check passed." if passed else "The check FAILED.")
     return not passed

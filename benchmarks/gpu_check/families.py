@@ -21,6 +21,25 @@ class Family(NamedTuple):
     status: jl.Status = jl.Status.CONVERGED
     needs: tuple = ()
 
+    def batch(self, lanes):
+        """A function that gives statuses and the errors in `x` and the gradient, and its input."""
+        rng = np.random.default_rng(0)
+        centre = rng.uniform(1, 2, self.size) * rng.choice([-1, 1], self.size)
+        slope, is_solved = rng.uniform(0.2, 0.5, self.size), self.status == jl.Status.CONVERGED
+
+        def along(p, start):
+            offset = lambda x: x - (centre + p * slope)
+            x, status = self.solve(offset, start)
+            return jnp.sum(x * slope) / (slope @ slope), (jnp.asarray(status), offset(x))
+
+        def lane(p, start):
+            # A failed solve has no answer to compare, and a gradient of zero.
+            gradient, (status, error) = jax.grad(along, has_aux=True)(p, start)
+            return status, error if is_solved else jnp.zeros(1), gradient - int(is_solved)
+
+        starts = centre + rng.uniform(-0.5, 0.5, (lanes, self.size))
+        return jax.vmap(lane), (jnp.linspace(-1, 1, lanes), jnp.asarray(starts))
+
 
 def matrix(rows, columns):
     return np.random.default_rng([rows, columns]).normal(size=(rows, columns)) / columns**0.5
@@ -99,8 +118,14 @@ def quadratic(solver=None):
 
 
 def squares(rows, **options):
-    fun = lambda x, offset: residual(offset(x), rows)
-    return lambda offset, x0: result(jl.least_squares(lambda x: fun(x, offset), x0, **options))
+    """A bound holds every third variable."""
+
+    def solve(offset, x0):
+        active = np.arange(x0.size) % 3 == 1
+        fun = lambda x: jnp.append(residual(offset(x), rows), 1 + jnp.sum(active * offset(x)))
+        return result(jl.least_squares(fun, x0, lower=-offset(0.0) - 9 * ~active, **options))
+
+    return solve
 
 
 def fit(offset, x0):
@@ -115,8 +140,9 @@ def linear(offset, x0):
     return jl.linear_least_squares(A, -jnp.sum(A * offset(0.0), axis=1)), jl.Status.CONVERGED
 
 
-def root(offset, x0):
-    return result(jl.root(lambda x: contraction(offset(x)) - offset(x), x0))
+def root(solver=None):
+    equations = lambda y: contraction(y) - y
+    return lambda offset, x0: result(jl.root(lambda x: equations(offset(x)), x0, solver=solver))
 
 
 def fixed_point(offset, x0):
@@ -164,11 +190,11 @@ FAMILIES = {
     "QP, larger": Family(48, quadratic()),
     "QP, active set": Family(8, quadratic(jl.qp.ActiveSet())),
     "Least squares": Family(4, squares(30)),
-    "Least squares, larger": Family(40, squares(300, lower=-9.0)),
+    "Least squares, larger": Family(40, squares(700)),
     "Matrix-free": Family(40, squares(80, solver=jl.LevenbergMarquardt(matrix_free=True))),
     "Fit": Family(13, fit),
     "Linear least squares": Family(10, linear),
-    "Root": Family(20, root),
+    "Root": Family(20, root()),
     "Fixed point": Family(64, fixed_point),
     "Proximal gradient": Family(20, lasso),
     "Bracketed root": Family(1, bracket),
