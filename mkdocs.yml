@@ -47,6 +47,7 @@ nav:
   - derivatives.md
   - layers.md
   - batches.md
+  - gpu.md
   - plots.md
   - from-scipy.md
   - methods.md
