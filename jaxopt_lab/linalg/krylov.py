@@ -69,6 +69,8 @@ def _refine(
     """
     is_mixed, most_steps = spread > _ORDINARY**2, 10 * b.size + 1000
     rmv = mv if is_symmetric else transposed(mv, b)
+    # A relative residual below this is not worth another round, in the norm or in any one row.
+    negligible = eps(b) ** 0.625
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, answer, rows, columns, rounds, _ = carry
@@ -78,7 +80,7 @@ def _refine(
         x += unscale((minres if is_symmetric else gmres)(scaled, left(x), goal, most_steps))
         terms = rows * (row_sizes(lambda signs: mv(signs * x), b) + jnp.abs(b))
         # Rounding leaves a residual that grows with x. Near a singular matrix that proves nothing.
-        allowed = jnp.clip(4 * eps(b) * norm(terms), eps(b) ** 0.625 * size, eps(b) ** 0.25 * size)
+        allowed = jnp.clip(4 * eps(b) * norm(terms), negligible * size, eps(b) ** 0.25 * size)
         if is_symmetric:
             is_least = norm(scaled(left(x))) <= 10 * eps(b) ** 0.75 * norm(left(x))
             allowed = jnp.where(is_least, size, allowed)
@@ -86,15 +88,16 @@ def _refine(
             # Restarts stagnate if the eigenvalues surround the origin, which is no matter to LSQR.
             rest = lambda: lsqr(scaled, transposed(scaled, b), left(x), goal, eps(b), most_steps)
             x = loops.when(norm(left(x)) > allowed, lambda: x + unscale(rest()), x)
-        is_solved = norm(left(x)) <= allowed
+        residual = b - mv(x)
+        is_solved = norm(rows * residual) <= allowed
         # Where the solution vanishes, its terms are only rounding.
         weights = rows / jnp.maximum(terms, eps(b) ** 0.5 * max_abs(terms))
-        backward_error = max_abs(weights * (b - mv(x)))
+        backward_error = max_abs(weights * residual)
         skeel = weights, reciprocal(row_sizes(lambda signs: rmv(weights * signs), b))
         if is_symmetric:
             skeel = (jnp.sqrt(skeel[0] * skeel[1]),) * 2
         rows, columns = loops.select(is_mixed & (skeel[1] > 0), skeel, (rows, columns))
-        is_rough = is_mixed & ((rounds == 0) | (backward_error > eps(b) ** 0.625))
+        is_rough = is_mixed & ((rounds == 0) | (backward_error > negligible))
         going = (~is_solved | is_rough) & (rounds < _MOST_REFINEMENTS)
         return x, jnp.where(is_solved, x, answer), rows, columns, rounds + 1, going
 

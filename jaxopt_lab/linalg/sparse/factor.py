@@ -52,9 +52,9 @@ def host_of(system: Saddle) -> Any:
 
     assert isinstance(system.hessian, SparseMatrix) and isinstance(system.jacobian, SparseMatrix)
     key = system.hessian.pattern, system.jacobian.pattern
-    mend = "Use a method that forms no matrix, such as jl.AugmentedLagrangian()."
+    remedy = "Use a method that forms no matrix, such as jl.AugmentedLagrangian()."
     memory.require_memory(
-        bytes_needed(*key), "The factors of this sparse system", mend, on_host=True
+        bytes_needed(*key), "The factors of this sparse system", remedy, on_host=True
     )
     return _hosts.get(key) or _hosts.setdefault(key, SaddleHost(*key))
 
