@@ -13,7 +13,7 @@ from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solution import History
 from jaxopt_lab.core.solver import Solver, State
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.termination import Errors
+from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.vectors import all_finite, max_abs
 from jaxopt_lab.report.culprits import Culprits
 from jaxopt_lab.report.log import Log

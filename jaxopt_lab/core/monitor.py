@@ -8,7 +8,7 @@ from jax import Array
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Iterate, Multipliers, Problem
 from jaxopt_lab.core.scaling import Scale
-from jaxopt_lab.core.termination import Errors, objective_terms
+from jaxopt_lab.core.stopping import Errors, objective_terms
 from jaxopt_lab.linalg.vectors import dot, eps, extent
 from jaxopt_lab.xla import loops
 

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from jax import Array
 
-from jaxopt_lab.core import termination
+from jaxopt_lab.core import stopping
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
-from jaxopt_lab.core.termination import Errors
+from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.sparse import Sparsity
 from jaxopt_lab.report.log import StepKind
@@ -104,14 +104,14 @@ class Solver(abc.ABC):
 
     def measure(self, problem: Problem, state: Any, scale: Scale) -> Errors:
         """The errors that decide success. A method without gradients brings its own."""
-        return termination.measure(problem, state.iterate, scale)
+        return stopping.measure(problem, state.iterate, scale)
 
     def at_rounding_floor(self, problem: Problem, state: Any, scale: Scale) -> Array | bool:
         """Whether a stalled solve is as good as floating point allows, and so a success."""
         # With the curvature at hand, `measure` has judged the point at rest already.
         if state.iterate.gradient is None or state.iterate.curvature is not None:
             return False
-        return termination.at_rounding_floor(problem, state.iterate, scale)
+        return stopping.at_rounding_floor(problem, state.iterate, scale)
 
 
 def require(holds: bool, owner: Any, name: str, wanted: str) -> None:

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lab.core import termination
+from jaxopt_lab.core import stopping
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, Step
 from jaxopt_lab.core.solver import State as InnerState
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.termination import Errors
+from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.differences import black_box, confined, noise
 from jaxopt_lab.differences.noise import Noise
 from jaxopt_lab.linalg.interface import Algebra
@@ -209,13 +209,13 @@ def _audit(problem: Problem, state: State) -> Audit:
     flat = (jnp.abs(slope) <= allowed) & (jnp.abs(checked) <= allowed + check_blur) & level_enough
 
     # The verdict's own tests of feasibility and complementarity, with the noise allowed for.
-    exact = termination.allow(problem, iterate, state.scale)
+    exact = stopping.allow(problem, iterate, state.scale)
     margin = exact.rows + _MARGIN * (found.level[1:] + eps(x) * state.scale.rows)
     feasible = jnp.all(problem.violations(iterate.constraints) <= margin)
     share = tol + jnp.minimum(jnp.sqrt(resolution / size), _STEEPEST)
     dual = jnp.where(length > 0, allowed / length, jnp.inf)
     noisy = exact._replace(dual=dual, rows=margin + share * state.scale.rows, bounds=share * length)
-    complementary = termination.excess(problem, iterate, noisy).optimality <= 1
+    complementary = stopping.excess(problem, iterate, noisy).optimality <= 1
 
     # The bias grows with the square of the step, and the blur with its inverse.
     bias = jnp.abs(checked - slope)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_lab as jl
 from jaxopt_lab.core.solver import Solver
-from jaxopt_lab.core.termination import Errors
+from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
 
 

@@ -19,7 +19,7 @@ from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, is_count, require
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.termination import Errors
+from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.vectors import eps, extent, max_abs, tiny
 from jaxopt_lab.parts.settings import is_between
 from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Merit, misses, units

@@ -17,7 +17,7 @@ from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, require
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.termination import Errors
+from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.vectors import eps, max_abs
 from jaxopt_lab.parts.settings import is_between
 from jaxopt_lab.solvers import noise_aware

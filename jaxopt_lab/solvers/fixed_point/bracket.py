@@ -16,7 +16,7 @@ from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.termination import Errors
+from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.vectors import eps, ratio, tiny
 from jaxopt_lab.xla import loops
 

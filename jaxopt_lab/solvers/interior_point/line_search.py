@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
-from jaxopt_lab.core.termination import CREEPING
+from jaxopt_lab.core.stopping import CREEPING
 from jaxopt_lab.linalg.vectors import all_finite, dot, positive_or
 from jaxopt_lab.solvers.interior_point.merit import Measure, Merit
 from jaxopt_lab.solvers.interior_point.newton import flat_shift, longest_step

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
-from jaxopt_lab.core.termination import decrease_along
+from jaxopt_lab.core.stopping import decrease_along
 from jaxopt_lab.linalg.interface import Saddle
 from jaxopt_lab.linalg.vectors import all_finite, dot, huge, max_abs, scatter_pattern
 from jaxopt_lab.solvers.interior_point.merit import Measure

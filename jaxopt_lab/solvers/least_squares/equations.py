@@ -15,7 +15,7 @@ from jaxopt_lab.core.problem import Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, Step
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.termination import Errors, dual_excess
+from jaxopt_lab.core.stopping import Errors, dual_excess
 from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.sparse import Sparsity
 from jaxopt_lab.linalg.vectors import dot, max_abs, ratio

@@ -22,7 +22,7 @@ from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, Step, require
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.termination import Errors, dual_excess
+from jaxopt_lab.core.stopping import Errors, dual_excess
 from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
 from jaxopt_lab.linalg.sparse import Sparsity

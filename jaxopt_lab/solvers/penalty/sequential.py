@@ -17,12 +17,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxopt_lab.core import driver, termination
+from jaxopt_lab.core import driver, stopping
 from jaxopt_lab.core.problem import Iterate, Linearisation, Multipliers, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, Step, is_count, require
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.termination import Errors
+from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
 from jaxopt_lab.linalg.interface import Algebra, Saddle
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
@@ -219,7 +219,7 @@ class SequentialMethod(Solver):
         """Without derivatives, the inner solver's own test stands in for stationarity."""
         iterate = state.iterate
         if iterate.gradient is not None:
-            return termination.measure(problem, iterate, scale)
+            return stopping.measure(problem, iterate, scale)
         error = jnp.maximum(state.inner_error, _slackness(problem, state))
         return Errors(error, *feasibility(problem, iterate))
 

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lab.core import precision, termination
+from jaxopt_lab.core import precision, stopping
 from jaxopt_lab.core.problem import Curvature, Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.termination import Errors
+from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.vectors import all_finite, dot, eps
 from jaxopt_lab.solvers.proximal.composite import (
@@ -137,7 +137,7 @@ class ProximalGradient(Solver):
         )
 
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
-        return termination.measure(problem, state.iterate, _with_term(problem, state, scale))
+        return stopping.measure(problem, state.iterate, _with_term(problem, state, scale))
 
     def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
         # A proximal map spreads the rounding of each entry over all that it couples.
@@ -145,7 +145,7 @@ class ProximalGradient(Solver):
         at = state.iterate._replace(curvature=Curvature(state.curvatures, state.curvatures * sizes))
         # The steps follow gradients, so an objective too large to show progress excuses nothing.
         at = at._replace(fun=jnp.zeros_like(at.fun))
-        return termination.at_rounding_floor(problem, at, _with_term(problem, state, scale))
+        return stopping.at_rounding_floor(problem, at, _with_term(problem, state, scale))
 
 
 def _with_term(problem: Problem, state: State, scale: Scale) -> Scale:

@@ -15,7 +15,7 @@ from jaxopt_lab.core.problem import Curvature, Iterate, Linearisation, Problem, 
 from jaxopt_lab.core.scaling import typical_lengths
 from jaxopt_lab.core.solver import Solver, Step, require
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.termination import CREEPING, decrease_along, objective_terms
+from jaxopt_lab.core.stopping import CREEPING, decrease_along, objective_terms
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, DenseMatrix, as_array
 from jaxopt_lab.linalg.interface import Algebra, Matrix
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra, Operator
