@@ -40,10 +40,10 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.test $(VENV)/.bench
 	$(RUN) -m benchmarks
 
-# This installs nothing, so that it checks the JAX that you have: PYTHON's, or else that of .venv.
+# This checks the JAX that PYTHON has, and installs nothing. Only if it has none is .venv set up.
 gpu-check:
-	$(if $(shell $(PYTHON) -c "import jax, optax; print(1)" 2>/dev/null),$(PYTHON),$(RUN)) \
-	    -m benchmarks.gpu_check $(PARTS)
+	if $(PYTHON) -c "import jax, optax" 2>/dev/null; then python=$(PYTHON); \
+	else $(MAKE) $(VENV)/.base && python=$(RUN); fi && $$python -m benchmarks.gpu_check $(PARTS)
 
 wheel-check:
 	PYTHON=$(PYTHON) bash .ci/check-install
