@@ -152,8 +152,7 @@ def check_optimality(
 
     Args:
         x: The point, shaped like an `x0`, or a `Solution`.
-        tol: How far the point may be from feasible and stationary, relative to `max(1, |x|)`:
-            1e-5 in float64, 1e-3 in float32.
+        tol: As for a [solve](status.md#what-success-means), but 1e-5 in float64, 1e-3 in float32.
     """
     x = x.x if isinstance(x, Solution) else x
     layout, _ = inputs.read_start(x, "x", trainable)

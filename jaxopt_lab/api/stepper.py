@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.api import choice, inputs, running
@@ -15,6 +16,7 @@ from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.tracing import cache
+from jaxopt_lab.xla import loops
 
 
 class Stepper:
@@ -79,7 +81,9 @@ class Stepper:
 
     def step(self, run: Run) -> Run:
         """The run after one more step; unchanged if it has ended."""
-        new = _step(self.solver, self._task, self._max_steps, run._replace(deadline=None))
+        new = _step(
+            self.solver, self._task, self._max_steps, *self._start, run._replace(deadline=None)
+        )
         return new if run.deadline is None else _timed(new._replace(deadline=run.deadline))
 
     def solution(self, run: Run) -> Solution:
@@ -98,12 +102,19 @@ def _timed(run: Run) -> Run:
 def _init(solver: Solver, task: Task, max_steps: Array, warm_start: Any, key: Any) -> Run:
     run = driver.begin(task.problem, solver, task.start(warm_start, key), max_steps)
     if run.state.iterate.pending is not None:
-        return _step(solver, task, max_steps, run)
-    return driver.review_stall(task.problem, solver, run)
+        run = driver.take_step(task.problem, solver, run, max_steps)
+    return _reviewed(solver, task, max_steps, run, jnp.asarray(True))
 
 
 @cache.jit(static=1)
-def _step(solver: Solver, task: Task, max_steps: Array, run: Run) -> Run:
-    return driver.review_stall(
-        task.problem, solver, driver.take_step(task.problem, solver, run, max_steps)
-    )
+def _step(solver: Solver, task: Task, max_steps: Array, warm_start: Any, key: Any, run: Run) -> Run:
+    new = driver.resume(task.problem, solver, run, task.start(warm_start, key), max_steps)
+    # A solver whose start is no turn of its own has taken a step by beginning anew.
+    step = lambda: driver.take_step(task.problem, solver, new, max_steps)
+    new = loops.when(new.steps == run.steps, step, new)
+    return _reviewed(solver, task, max_steps, new, run.status == Status.RUNNING)
+
+
+def _reviewed(solver: Solver, task: Task, max_steps: Array, run: Run, is_new: Array) -> Run:
+    review = lambda: driver.review(task.problem, solver, run, max_steps)
+    return loops.when(is_new & ~driver.is_stepping(run), review, run)

@@ -22,6 +22,27 @@ from jaxopt_lab.xla import loops
 # `max_steps` counts steps, so this ends a solver that never takes one. In so many turns, halving
 # crosses the whole range of float64.
 _MOST_TURNS = 2100
+_MOST_RESTARTS = 3
+_FIRST_REVIEW = 64
+
+
+class Review(NamedTuple):
+    """Where a run stands with its certificate.
+
+    Attributes:
+        is_due: Whether the stopping test holds, so that steps wait for the certificate.
+        target: The error below which it holds; less than `tol` after a refusal.
+        restarts: How often the solver has begun anew, and `begins` whether it is about to.
+        origin: Where it then begins.
+        evaluations: Those of certificates, and of the solver before it last began.
+    """
+
+    is_due: Array
+    target: Array
+    restarts: Array
+    begins: Array
+    origin: Array
+    evaluations: Array
 
 
 class Run(NamedTuple):
@@ -36,6 +57,7 @@ class Run(NamedTuple):
     best: Best | None
     #: How many turns in a row have not been a step.
     waited: Array
+    review: Review
     history: History | None
     log: Log | None = None
     #: For a `Stepper` with a time limit, which has no loop to keep it outside of.
@@ -73,45 +95,37 @@ def solve(
     observer: Observer | None = None,
     keep_best: bool = True,
 ) -> Outcome:
-    """Run `solver` to the end. Without `keep_best` a failure returns the last point."""
-    run = begin(problem, solver, start, max_steps, history_length)
-    run = loops.while_loop(
-        lambda run: run.status == Status.RUNNING,
-        lambda run: advance(problem, solver, run, max_steps, observer),
-        run,
-    )
-    run = review_stall(problem, solver, run)
+    """Run `solver` to the end. Without `keep_best` it never restarts, and returns its last point."""
+    first = _unstarted(problem, solver, start, history_length)
+    if first.state.iterate.gradient is None:
+        run = _steps(
+            problem, solver, _begun(problem, solver, first, start, max_steps), max_steps, observer
+        )
+        return final_outcome(problem, run if keep_best else run._replace(best=None))
+
+    # The start, the steps and the certificate each have one call site, however many rounds it takes.
+    def take_round(run: Run) -> Run:
+        run = resume(problem, solver, run, start, max_steps)
+        run = _steps(problem, solver, run, max_steps, observer)
+        return review(problem, solver, run, max_steps if keep_best else 0)
+
+    run = loops.while_loop(lambda run: run.status == Status.RUNNING, take_round, first)
     return final_outcome(problem, run if keep_best else run._replace(best=None))
 
 
-def begin(
-    problem: Problem,
-    solver: Solver,
-    start: Start,
-    max_steps: Any,
-    history_length: int | None = None,
-) -> Run:
+def begin(problem: Problem, solver: Solver, start: Start, max_steps: Any) -> Run:
     """Evaluate the start, moved into the box, and judge it; or leave both to the first turn."""
-    state = _first_state(problem, solver, start._replace(x=problem.clip(start.x)))
-    at, count = state.iterate, jnp.zeros((), jnp.int32)
-    history = None if history_length is None else History.empty(history_length, at.x)
-    unknown = Errors(*[jnp.full_like(at.fun, jnp.inf)] * 3)
-    best = None if solver.is_monotone else Best.of(at, unknown)
-    log = None if history_length is None else Log.empty(history_length, at.x)
-    seen = Scale.blank(at), Monitor.blank(at), best
-    run = Run(state, count - 1, first_status(), unknown, *seen, count, history, log)
-    if at.pending is None:
-        run = _judge(problem, solver, run, state, max_steps)
-    if not problem.has_bounds:
-        return run
-    overlap = jnp.max(jnp.where(problem.lower > problem.upper, problem.lower - problem.upper, 0.0))
-    crossed = run._replace(
-        steps=count,
-        status=first_status((True, Status.INFEASIBLE)),
-        errors=run.errors._replace(violation=overlap),
-        best=None if best is None else Best.of(at, unknown._replace(violation=overlap)),
-    )
-    return loops.select(overlap > 0, crossed, run)
+    return _begun(problem, solver, _unstarted(problem, solver, start, None), start, max_steps)
+
+
+def resume(problem: Problem, solver: Solver, run: Run, start: Start, max_steps: Any) -> Run:
+    """The run, begun anew if its review asks for that."""
+    begun = lambda: _begun(problem, solver, run, start, max_steps)
+    return loops.cond(run.review.begins, begun, lambda: run)
+
+
+def is_stepping(run: Run) -> Array:
+    return (run.status == Status.RUNNING) & ~run.review.is_due
 
 
 def advance(
@@ -121,25 +135,49 @@ def advance(
     new = _judge(problem, solver, run, solver.step(problem, run.state), max_steps)
     if observer is None:
         return new
-    stepped = (run.status == Status.RUNNING) & (new.steps > jnp.maximum(run.steps, 0))
+    stepped = is_stepping(run) & (new.steps > jnp.maximum(run.steps, 0))
     wish = observer(new, stepped)
     return new._replace(status=jnp.where(new.status == Status.RUNNING, wish, new.status))
 
 
 def take_step(problem: Problem, solver: Solver, run: Run, max_steps: Any) -> Run:
     """As many turns as make one step."""
-    going = lambda now: (now.status == Status.RUNNING) & (now.steps == run.steps)
+    going = lambda now: is_stepping(now) & (now.steps == run.steps)
     return loops.while_loop(going, lambda now: advance(problem, solver, now, max_steps), run)
 
 
-def review_stall(problem: Problem, solver: Solver, run: Run) -> Run:
-    """Turn a stall into a success if noise is all that stands in the way."""
-    at_floor = loops.when(
-        (run.status == Status.STALLED) & run.state.iterate.settled,
-        lambda: jnp.asarray(solver.at_rounding_floor(problem, run.state, run.scale)),
-        jnp.asarray(False),
+def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) -> Run:
+    """Ask for the certificate of a run that has stopped stepping, and act on it.
+
+    A refused run goes on to a smaller error. One that cannot, and has taken fewer steps than
+    `restart_before`, begins anew beside a saddle, or after a Newton step that its method lacks.
+    """
+    at, old = run.state.iterate, run.review
+    if at.gradient is None:
+        return run
+    found, stalled = solver.certify(problem, run.state), run.status == Status.STALLED
+    # A stall is as far as the precision allows, whatever the stopping test says.
+    has_ended = stalled | (run.status == Status.INFEASIBLE)
+    passed = (old.is_due | (has_ended & at.settled)) & (found.error <= problem.tol)
+    polishes = solver.derivative_order == 1 and not problem.n_rows
+    begins = stalled & ~passed & (found.is_refuted | (polishes & jnp.any(found.step != 0)))
+    begins &= (old.restarts < _MOST_RESTARTS) & (run.steps < restart_before)
+    tighter = run.errors.worst * jnp.clip(problem.tol / found.error, 1e-2, 0.5)
+    new = Review(
+        is_due=jnp.asarray(False),
+        target=jnp.where(old.is_due, jnp.minimum(tighter, old.target), old.target),
+        restarts=old.restarts + begins.astype(jnp.int32),
+        begins=begins,
+        origin=at.x + found.step,
+        evaluations=old.evaluations + found.evaluations,
     )
-    return run._replace(status=first_status((at_floor, Status.CONVERGED), (True, run.status)))
+    optimality = jnp.where(
+        passed, jnp.fmin(run.errors.optimality, found.error), run.errors.optimality
+    )
+    status = first_status((passed, Status.CONVERGED), (~begins, run.status))
+    return run._replace(
+        status=status, errors=run.errors._replace(optimality=optimality), review=new
+    )
 
 
 def outcome(run: Run) -> Outcome:
@@ -159,7 +197,7 @@ def outcome(run: Run) -> Outcome:
         optimality=point.errors.optimality,
         violation=point.errors.violation,
         steps=run.steps,
-        evaluations=at.evaluations,
+        evaluations=at.evaluations + run.review.evaluations,
         history=run.history,
         log=run.log,
     )
@@ -180,6 +218,48 @@ def log_entry(solver: Solver, state: State, errors: Errors) -> Log:
     dual = 0.0 if at.gradient is None else max_abs(at.stationarity)
     entry = at.fun, errors.violation, dual, errors.optimality, length, parameter, shift
     return Log(*(jnp.asarray(v, at.x.dtype) for v in (*entry, at.evaluations, kind)))
+
+
+def _steps(
+    problem: Problem, solver: Solver, run: Run, max_steps: Any, observer: Observer | None
+) -> Run:
+    turn = lambda run: advance(problem, solver, run, max_steps, observer)
+    return loops.while_loop(is_stepping, turn, run)
+
+
+def _unstarted(problem: Problem, solver: Solver, start: Start, history_length: int | None) -> Run:
+    """A run that is about to begin at `start`."""
+    state = loops.placeholder(lambda: solver.init(problem, start))
+    at, count = state.iterate, jnp.zeros((), jnp.int32)
+    history = None if history_length is None else History.empty(history_length, at.x)
+    log = None if history_length is None else Log.empty(history_length, at.x)
+    unknown = Errors(*[jnp.full_like(at.fun, jnp.inf)] * 3)
+    best = None if solver.is_monotone else Best.of(at._replace(x=problem.clip(start.x)), unknown)
+    review = Review(jnp.asarray(False), unknown.worst, count, jnp.asarray(True), start.x, count)
+    seen = Scale.blank(at), Monitor.blank(at), best
+    return Run(state, count - 1, first_status(), unknown, *seen, count, review, history, log)
+
+
+def _begun(problem: Problem, solver: Solver, old: Run, start: Start, max_steps: Any) -> Run:
+    """The run from the origin that its review names. Only its records are kept."""
+    state = _first_state(problem, solver, start._replace(x=problem.clip(old.review.origin)))
+    at, spent = state.iterate, old.review.evaluations + old.state.iterate.evaluations
+    review = old.review._replace(target=jnp.full_like(at.fun, jnp.inf), evaluations=spent)
+    run = old._replace(state=state, scale=Scale.blank(at), monitor=Monitor.blank(at), review=review)
+    if at.pending is None:
+        run = _judge(problem, solver, run, state, max_steps)
+    if not problem.has_bounds:
+        return run
+    overlap = jnp.max(jnp.where(problem.lower > problem.upper, problem.lower - problem.upper, 0.0))
+    errors = old.errors._replace(violation=overlap)
+    crossed = run._replace(
+        steps=jnp.zeros_like(run.steps),
+        status=first_status((True, Status.INFEASIBLE)),
+        errors=errors,
+        best=None if run.best is None else Best.of(at, errors),
+        review=review,
+    )
+    return loops.select(overlap > 0, crossed, run)
 
 
 def _first_state(problem: Problem, solver: Solver, start: Start) -> State:
@@ -208,19 +288,26 @@ def _judge(problem: Problem, solver: Solver, old: Run, state: State, max_steps: 
     at, before = state.iterate, old.state.iterate
     stepped = jnp.asarray(True) if at.pending is None else ~at.pending
     steps = old.steps + stepped.astype(jnp.int32)
-    resting = (at.status == Status.STALLED) | old.monitor.has_stalled(solver.patience, after=1)
-    scale = old.scale.after_step(problem, before, at)._replace(resting=resting)
+    # Until a solver that has just begun takes a step, its iterate is blank.
+    is_blank = old.review.begins & ~stepped
+    scale = old.scale.after_step(problem, before, at)
     errors = solver.measure(problem, state, scale)
     monitor = loops.select(stepped, old.monitor.after_step(before, at, errors, scale), old.monitor)
-    best = None if old.best is None else old.best.after(problem, at, errors, steps >= 0)
+    best = None if old.best is None else old.best.after(problem, at, errors, ~is_blank)
     seen_feasible = best is not None and best.errors.infeasibility <= problem.tol
     finite = _has_values(at) & (at.gradient is None or all_finite(at.stationarity))
     waited = jnp.where(stepped, 0, old.waited + 1)
+    holds = (errors.worst <= problem.tol) & (errors.worst < old.review.target)
+    # Towards a singular minimum a residual may never outrun its terms, so a long run is also
+    # reviewed each time that it has doubled.
+    has_doubled = stepped & (steps >= _FIRST_REVIEW) & (steps & (steps - 1) == 0)
+    holds |= has_doubled & (at.gradient is not None) & (errors.infeasibility <= problem.tol)
+    holds &= at.settled & finite & ~is_blank
     status = first_status(
         (waited > _MOST_TURNS, Status.STALLED),
-        (steps < 0, Status.RUNNING),
+        (is_blank, Status.RUNNING),
         (~finite & (steps >= solver.survey_steps), Status.NON_FINITE),
-        ((errors.worst <= problem.tol) & at.settled & finite, Status.CONVERGED),
+        (holds & (at.gradient is None), Status.CONVERGED),
         (monitor.diverges(problem, at, scale), Status.UNBOUNDED),
         ((at.status == Status.INFEASIBLE) & seen_feasible, Status.STALLED),
         (at.status != Status.RUNNING, at.status),
@@ -232,4 +319,5 @@ def _judge(problem: Problem, solver: Solver, old: Run, state: State, max_steps: 
         entry = History(at.x, at.fun, errors.optimality, errors.violation)
         history = history.record(jnp.maximum(steps, 0), entry)
         log = log.record(steps, log_entry(solver, state, errors), stepped)
-    return Run(state, steps, status, errors, scale, monitor, best, waited, history, log)
+    review = old.review._replace(is_due=holds & (at.gradient is not None), begins=is_blank)
+    return Run(state, steps, status, errors, scale, monitor, best, waited, review, history, log)

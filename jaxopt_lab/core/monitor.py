@@ -81,9 +81,8 @@ class Monitor(NamedTuple):
             first_change=jnp.where(self.first_change > 0, self.first_change, change),
         )
 
-    def has_stalled(self, patience: int | None, after: int = 0) -> Array | bool:
-        """Whether it has, or will have `after` more idle steps."""
-        return patience is not None and self.idle_steps + after >= patience
+    def has_stalled(self, patience: int | None) -> Array | bool:
+        return patience is not None and self.idle_steps >= patience
 
     def diverges(self, problem: Problem, at: Iterate, scale: Scale) -> Array | bool:
         """Whether the objective still falls, at feasible points, far beyond the first scale."""

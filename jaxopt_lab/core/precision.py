@@ -2,7 +2,12 @@
 
 from typing import Any
 
-from jaxopt_lab.linalg.vectors import eps
+import jax.numpy as jnp
+
+
+def eps(like: Any) -> float:
+    """The machine epsilon of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
 
 
 def rounding(like: Any) -> float:
@@ -28,3 +33,8 @@ def secant_step(like: Any) -> float:
 def central_step(like: Any) -> float:
     """The step at which a central difference loses as much to rounding as to curvature."""
     return eps(like) ** (1 / 3)
+
+
+def least_scale(like: Any) -> float:
+    """The scale of a variable that is exactly zero: the rounding error of a rounding error."""
+    return eps(like) ** 2

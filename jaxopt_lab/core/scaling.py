@@ -33,10 +33,7 @@ class Scale(NamedTuple):
         dual_peak: The largest that this has ever been, for a method with exact Hessians.
         rows: The scale of each constraint: `|J| lengths`.
         move: The length of the last step, relative to the variables' lengths.
-        change: What the last step that moved `x` did to the objective.
         path: The sum of the moves since the scales were last forgotten.
-        steps: How many steps have moved `x`.
-        resting: Whether steps have stopped improving the point, so that noise sets the scales.
     """
 
     peak: Array
@@ -46,10 +43,7 @@ class Scale(NamedTuple):
     dual_peak: Array
     rows: Array
     move: Array
-    change: Array
     path: Array
-    steps: Array
-    resting: Array
 
     @classmethod
     def blank(cls, start: Iterate) -> "Scale":
@@ -57,10 +51,8 @@ class Scale(NamedTuple):
         # A wild step must not pass for the size of a variable whose start has given one.
         most = positive_or(size / _VANISHING, jnp.inf)
         recalled = zeros if start.constraints.size else zero
-        peaks = zero if start.curvature is None else zeros
         rows = jnp.zeros_like(start.constraints)
-        no = jnp.asarray(False)
-        return cls(size, most, zeros, recalled, peaks, rows, zero, zero, zero, zero, no)
+        return cls(size, most, zeros, recalled, recalled, rows, zero, zero)
 
     def lengths(self, at: Iterate) -> Array:
         """What counts as a large move of each variable."""
@@ -93,18 +85,14 @@ class Scale(NamedTuple):
             # Where they are the only terms they may vanish, as variables do.
             least = jnp.where(slopes > 0, 0.0, _VANISHING**2 * self.dual_peak)
             dual = jnp.maximum(jnp.maximum(known, terms), least)
-            self = self._replace(dual=dual, recalled=known, rows=rows)
+            peak = self.dual_peak if new.curvature is None else jnp.maximum(self.dual_peak, known)
+            self = self._replace(dual=dual, recalled=known, dual_peak=peak, rows=rows)
         else:
             known = recall(known, slopes)
             self = self._replace(dual=known)
         return self._replace(
-            dual_peak=self.dual_peak
-            if new.curvature is None
-            else jnp.maximum(self.dual_peak, known),
             move=move,
-            change=jnp.where(move > 0, jnp.abs(new.fun - old.fun), self.change),
             path=jnp.where(near, self.path + move, 0.0),
-            steps=self.steps + jnp.sign(move),
         )
 
 

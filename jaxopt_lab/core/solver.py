@@ -8,10 +8,12 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 from jax import Array
 
 from jaxopt_lab.core import stopping
-from jaxopt_lab.core.problem import Iterate, Problem, Start
-from jaxopt_lab.core.scaling import Scale
+from jaxopt_lab.core.certificate import Certificate, certify
+from jaxopt_lab.core.hessians import lagrangian_hessian
+from jaxopt_lab.core.problem import Iterate, Linearisation, Problem, Start
+from jaxopt_lab.core.scaling import Scale, jacobian_at
 from jaxopt_lab.core.stopping import Errors
-from jaxopt_lab.linalg.interface import Algebra
+from jaxopt_lab.linalg.interface import Algebra, Matrix
 from jaxopt_lab.linalg.sparse import Sparsity
 from jaxopt_lab.report.log import StepKind
 
@@ -103,15 +105,21 @@ class Solver(abc.ABC):
         """Raise if the method cannot take `problem`, for a reason particular to the method."""
 
     def measure(self, problem: Problem, state: Any, scale: Scale) -> Errors:
-        """The errors that decide success. A method without gradients brings its own."""
+        """The errors of the stopping test. A method without gradients brings its own."""
         return stopping.measure(problem, state.iterate, scale)
 
-    def at_rounding_floor(self, problem: Problem, state: Any, scale: Scale) -> Array | bool:
-        """Whether a stalled solve is as good as floating point allows, and so a success."""
-        # With the curvature at hand, `measure` has judged the point at rest already.
-        if state.iterate.gradient is None or state.iterate.curvature is not None:
-            return False
-        return stopping.at_rounding_floor(problem, state.iterate, scale)
+    def held_hessian(self, problem: Problem, state: Any) -> Matrix | None:
+        """The exact Hessian of the Lagrangian at the iterate, if the method holds it."""
+        return None
+
+    def certify(self, problem: Problem, state: Any) -> Certificate:
+        """The test that grants success to a method with gradients, from its iterate alone."""
+        at, hessian = state.iterate, self.held_hessian(problem, state)
+        point = Linearisation(at.x, at.fun, at.gradient, at.constraints, jacobian_at(problem, at))
+        holds_matrices = self.dense_entries(problem) >= problem.size**2
+        if hessian is None:
+            hessian = lagrangian_hessian(problem, at.x, at.multipliers.rows, holds_matrices)
+        return certify(problem, point, at.multipliers.rows, hessian)
 
 
 def require(holds: bool, owner: Any, name: str, wanted: str) -> None:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core.precision import eps as eps
 from jaxopt_lab.xla import faults, loops
 from jaxopt_lab.xla.plain_ops import TILED_PRODUCT
 
@@ -19,11 +20,6 @@ _LONG = 4096
 _MASKED_WRITE = 4096
 # The default for float32 products on a GPU keeps only ten bits.
 _FULL = jax.lax.Precision.HIGHEST
-
-
-def eps(like: Any) -> float:
-    """The machine epsilon of an array's dtype."""
-    return float(jnp.finfo(like.dtype).eps)
 
 
 def tiny(like: Any) -> float:

@@ -1,18 +1,22 @@
 """What kind of point `x` is, from the first- and second-order conditions alone.
 
-The tests run on variables divided by `max(1, |x|)` and on constraint gradients of unit size, so
-that the units of the functions do not matter. A maximum is a minimum of the negated objective.
+The certificate decides whether it is stationary. Multipliers and curvatures are found for variables
+divided by `max(1, |x|)` and constraint gradients of unit size. A maximum is a minimum of the
+negated objective.
 """
 
+import dataclasses
 from enum import IntEnum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxopt_lab.core.problem import Multipliers, Problem
-from jaxopt_lab.linalg.dense_algebra import as_array
+from jaxopt_lab.core.certificate import certify
+from jaxopt_lab.core.problem import Function, Multipliers, Problem
+from jaxopt_lab.linalg.dense_algebra import DenseMatrix, as_array
 from jaxopt_lab.linalg.vectors import (
     all_finite,
     dot,
@@ -22,6 +26,7 @@ from jaxopt_lab.linalg.vectors import (
     matvec,
     max_abs,
     norm,
+    positive_or,
     vecmat,
 )
 from jaxopt_lab.sensitivity import curvature
@@ -76,9 +81,10 @@ def diagnose(problem: Problem, x: Array) -> Diagnosis:
     both = jax.vmap(site.examine)(jnp.asarray([1, -1], x.dtype))
     low, high = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in range(2))
     finite = all_finite(x, site.fun, site.gradient, site.violation, site.normals.matrix)
+    is_inside = is_in_box(problem, x)
     verdicts = {
         PointKind.NON_FINITE: ~finite,
-        PointKind.INFEASIBLE: site.infeasibility > tol,
+        PointKind.INFEASIBLE: ~is_inside | (site.is_violated & jnp.all(both.optimality > tol)),
         PointKind.NOT_STATIONARY: jnp.all(both.optimality > tol),
         PointKind.MINIMUM: low.proved,
         PointKind.MAXIMUM: high.proved,
@@ -89,8 +95,18 @@ def diagnose(problem: Problem, x: Array) -> Diagnosis:
     # Where only the signs of a maximum fit, its multipliers are the ones that explain the point.
     high = high._replace(duality_gap=low.duality_gap)
     findings = loops.select((low.optimality > tol) & (high.optimality <= tol), high, low)
-    is_kkt = (low.optimality <= tol) & (site.infeasibility <= tol) & finite
+    is_kkt = (low.optimality <= tol) & is_inside & finite
     return Diagnosis(kind.astype(jnp.int32), is_kkt, site.fun, site.violation, findings)
+
+
+def is_in_box(problem: Problem, x: Array) -> Array:
+    """Whether no bound is crossed by more than `tol` of its size, or of one if it is zero."""
+    nearest = problem.clip(x)
+    return jnp.all(jnp.abs(x - nearest) <= problem.tol * positive_or(jnp.abs(nearest), 1.0))
+
+
+def _times(sign: Array, fun: Function, x: Array) -> Array:
+    return sign * fun(x)
 
 
 class _Site:
@@ -99,10 +115,12 @@ class _Site:
     def __init__(self, problem: Problem, given: Array) -> None:
         self.problem, self.x = problem, problem.clip(given)
         self.lengths = jnp.maximum(1.0, jnp.abs(self.x))
-        self.fun, gradient = problem.value_and_gradient(self.x)
-        self.gradient = gradient * self.lengths
+        self.at = problem.linearise(self.x)
+        self.fun, self.gradient = self.at.fun, self.at.gradient * self.lengths
+        terms = self.at.jacobian.magnitudes().mv(jnp.maximum(jnp.abs(self.x), problem.tol))
+        self.is_violated = jnp.any(problem.violations(self.at.constraints) > problem.tol * terms)
 
-        plain, constraints = Normals.at(problem, self.x), problem.constraints(self.x)
+        plain, constraints = Normals.at(problem, self.x), self.at.constraints
         sizes = max_abs(plain.matrix * self.lengths[None, :], axis=1)
         sizes = jnp.where(sizes > 0, sizes, 1.0)
         matrix = plain.matrix * self.lengths[None, :] / sizes[:, None]
@@ -132,7 +150,11 @@ class _Site:
         # Second derivatives by differences have half the digits.
         precision = 20 * eps(tol) if problem.derivative_order() == 2 else eps(tol) ** 0.5
         rounding = precision * jnp.maximum(max_abs(hessian), max_abs(of_rows))
-        optimality, shares, gap = self._first_order(gradient, weights, hessian, rounding)
+        shares, gap = self._duality(gradient, weights, hessian, rounding)
+        signed = dataclasses.replace(problem, objective=Partial(_times, sign, problem.objective))
+        at = self.at._replace(fun=sign * self.fun, gradient=sign * self.at.gradient)
+        plain = DenseMatrix(hessian / self.lengths[:, None] / self.lengths[None, :])
+        optimality = certify(signed, at, rows, plain, minimum=False).error
 
         # An error e in complementarity can leave both a slack and its multiplier near sqrt(e).
         error = jnp.fmax(optimality, self.infeasibility)
@@ -177,10 +199,10 @@ class _Site:
             refuted=licq & ((optimality > tol) | falls),
         )
 
-    def _first_order(
+    def _duality(
         self, gradient: Array, weights: Array, hessian: Array, rounding: Array
-    ) -> tuple[Array, Array, Array]:
-        """The KKT error, each multiplier relative to its curvature, and the duality gap."""
+    ) -> tuple[Array, Array]:
+        """Each multiplier relative to its curvature, and the duality gap."""
         normals, known = self.normals, jnp.where(all_finite(hessian), hessian, 0.0)
         slope, bend = max_abs(gradient), max_abs(known)
         unit = jnp.minimum(jnp.maximum(slope, bend), 1.0)
@@ -194,7 +216,6 @@ class _Site:
         errors = left / jnp.maximum(scales, floor)
         curvatures = jnp.abs(jnp.sum(matmul(normals.matrix, known) * normals.matrix, axis=1))
         shares = jnp.abs(weights) / jnp.maximum(curvatures, floor)
-        slack = jnp.minimum(shares, 1.0) * jnp.minimum(normals.distances, 1.0)
 
         # The objective minus the least value of the Lagrangian's quadratic model.
         is_curved = values > rounding
@@ -202,7 +223,7 @@ class _Site:
         falls = jnp.where(is_curved, left * (left / jnp.where(is_curved, 2 * values, 1.0)), falls)
         gap = dot(weights, jnp.where(weights == 0, 0.0, self.slacks)) + jnp.sum(falls)
         gap = jnp.where(jnp.all(values >= -rounding), gap, jnp.nan)
-        return jnp.maximum(max_abs(errors), max_abs(slack)), shares, gap
+        return shares, gap
 
 
 class _Tangents(NamedTuple):

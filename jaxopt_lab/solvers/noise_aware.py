@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.core import stopping
+from jaxopt_lab.core.certificate import Certificate
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, Step
@@ -98,8 +99,8 @@ class NoiseAware(Solver):
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
         return self.method.measure(confined.with_step(problem, state.step), state.inner, scale)
 
-    def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
-        return state.passed
+    def certify(self, problem: Problem, state: State) -> Certificate:
+        return Certificate.of(problem, state.iterate.x, state.passed)
 
     def init(self, problem: Problem, start: Start) -> State:
         found = noise.measure(problem, start.x, jnp.asarray(noise.FINEST, problem.dtype))
@@ -209,7 +210,7 @@ def _audit(problem: Problem, state: State) -> Audit:
     flat = (jnp.abs(slope) <= allowed) & (jnp.abs(checked) <= allowed + check_blur) & level_enough
 
     # The verdict's own tests of feasibility and complementarity, with the noise allowed for.
-    exact = stopping.allow(problem, iterate, state.scale)
+    exact = stopping.tolerances(problem, iterate, state.scale)
     margin = exact.rows + _MARGIN * (found.level[1:] + eps(x) * state.scale.rows)
     feasible = jnp.all(problem.violations(iterate.constraints) <= margin)
     share = tol + jnp.minimum(jnp.sqrt(resolution / size), _STEEPEST)

@@ -20,17 +20,29 @@ _IDLE = 0.25
 
 def refilled(jaxpr: Any, *_: Any) -> Any:
     """`jaxpr`, whose main loop takes a limited number of lanes at a time under `vmap`."""
-    candidates = [e for e in jaxpr.eqns if e.primitive.name in ("while", "jit")]
-    main = max(candidates, key=lambda equation: jaxprs.traffic([equation]), default=None)
+    main = _main_loop(jaxpr)
     if main is None or loops.tracks_axes():
         return jaxpr
-    if main.primitive.name == "jit":
+    if main.primitive.name == "jit" or _repeats_a_loop(main):
         new = jaxprs.map_inner(main, refilled)
     else:
         loop = jax.custom_batching.custom_vmap(functools.partial(jaxprs.bind, main))
         loop.def_vmap(functools.partial(_batched, main))
         new = jaxprs.call(loop, main.invars, main.outvars)
     return jaxpr.replace(eqns=[new if equation is main else equation for equation in jaxpr.eqns])
+
+
+def _main_loop(jaxpr: Any) -> Any:
+    """The loop, or the call around it, that carries the most values and moves the most data."""
+    candidates = [e for e in jaxpr.eqns if e.primitive.name in ("while", "jit")]
+    weight = lambda equation: len(equation.outvars) * jaxprs.traffic([equation])
+    return max(candidates, key=weight, default=None)
+
+
+def _repeats_a_loop(loop: Any) -> bool:
+    """Whether its body holds a loop over most of the same state, as rounds of steps do."""
+    inner = (e for e in loop.params["body_jaxpr"].eqns if e.primitive.name == "while")
+    return any(2 * len(equation.outvars) > len(loop.outvars) for equation in inner)
 
 
 def width_for(sizes: Sequence[int]) -> int:

@@ -87,9 +87,9 @@ def test_multipliers_and_curvature_at_both_ends_of_a_disc():
         assert report.active.ineq.tolist() == [True, False]
 
 
-@pytest.mark.parametrize("inside", [0, 5e-5])
+@pytest.mark.parametrize("inside", [0, 5e-6])
 def test_an_active_row_without_a_multiplier(inside):
-    # An interior-point method stops about sqrt(tol) short of such a row.
+    # An interior-point method stops short of such a row.
     rows = [{"c": 1, "x": -1, "y": -1}, {"c": 1, "x": -1, "y": 1}]
     report = check((1 - inside, inside), {"xx": 1, "x": -3, "yy": 1, "y": -1}, rows)
     assert report.is_minimum and report.licq and not report.strict_complementarity

@@ -224,7 +224,7 @@ class GlobalSearch(DerivativeFree):
                 lambda run: driver.advance(problem, polish, run, steps),
                 run,
             )
-            found = driver.outcome(driver.review_stall(problem, polish, run))
+            found = driver.outcome(driver.review(problem, polish, run))
             polished = state.iterate._replace(
                 x=found.x,
                 fun=found.fun,

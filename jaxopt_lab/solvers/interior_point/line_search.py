@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
-from jaxopt_lab.core.stopping import CREEPING
 from jaxopt_lab.linalg.vectors import all_finite, dot, positive_or
 from jaxopt_lab.solvers.interior_point.merit import Measure, Merit
 from jaxopt_lab.solvers.interior_point.newton import flat_shift, longest_step
@@ -15,6 +14,7 @@ from jaxopt_lab.solvers.interior_point.slacks import Slacks
 from jaxopt_lab.solvers.interior_point.state import Search, State, Turn, Variables
 
 # Wächter and Biegler's η, γθ, θmin and κΣ, and their first shift.
+CREEPING = 100
 _ARMIJO = 1e-4
 _MARGIN = 1e-5
 _NEARLY_FEASIBLE = 1e-4

@@ -17,6 +17,7 @@ from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Curvature, Iterate, Linearisation, Problem, Start
 from jaxopt_lab.core.solver import Solver, Step, StepKind, require
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
+from jaxopt_lab.linalg.interface import Matrix
 from jaxopt_lab.linalg.sparse import Sparsity
 from jaxopt_lab.linalg.vectors import (
     all_finite,
@@ -82,6 +83,9 @@ class InteriorPoint(Solver):
 
     def describe(self, state: State) -> Step:
         return state.taken
+
+    def held_hessian(self, problem: Problem, state: State) -> Matrix | None:
+        return state.hessian if self.derivative_order == 2 else None
 
     def init(self, problem: Problem, first: Start) -> State:
         """A state whose first trial is the start, so that the functions have one call site."""

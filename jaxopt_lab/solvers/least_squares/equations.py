@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.core import precision
+from jaxopt_lab.core.certificate import Certificate, certify_root
 from jaxopt_lab.core.problem import Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, Step
@@ -18,11 +19,10 @@ from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.core.stopping import Errors, dual_excess
 from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.sparse import Sparsity
-from jaxopt_lab.linalg.vectors import dot, max_abs, ratio
+from jaxopt_lab.linalg.vectors import max_abs, ratio
 from jaxopt_lab.solvers.least_squares.levenberg_marquardt import (
     LevenbergMarquardt,
     State,
-    is_within_noise,
 )
 from jaxopt_lab.solvers.least_squares.model import Model
 
@@ -73,13 +73,10 @@ class Equations(Solver):
         steps = self.method.measure(problem, state, scale).optimality
         return Errors(steps, _backward_error(state.model), max_abs(state.model.residual))
 
-    def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
-        """Whether noise explains the step, and the equations hold or the step would mend them."""
+    def certify(self, problem: Problem, state: State) -> Certificate:
         model = state.model
-        unit, holds = model.relative(model.residual), _backward_error(model)
-        is_removable = 2 * dot(model.target, model.target) >= dot(unit, unit)
-        is_root = (holds <= jnp.maximum(problem.tol, precision.noise(holds))) | is_removable
-        return is_root & (model.at_rounding | jnp.all(is_within_noise(model, scale)))
+        allowed = jnp.where(model.at_rounding, jnp.inf, problem.tol * model.lengths)
+        return certify_root(problem, model.x, model.residual, model.terms, (model.newton, allowed))
 
 
 def _backward_error(model: Model) -> Array:

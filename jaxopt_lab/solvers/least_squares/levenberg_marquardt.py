@@ -10,7 +10,7 @@ projection (Golub and Pereyra, 1973), which also follows the curved valleys that
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -18,6 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.core import precision
+from jaxopt_lab.core.certificate import Certificate, certify
+from jaxopt_lab.core.hessians import lagrangian_hessian
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, Step, require
@@ -33,14 +35,21 @@ from jaxopt_lab.linalg.vectors import (
     matvec,
     max_abs,
     norm,
+    positive_or,
     ratio,
     tiny,
     vecmat,
 )
 from jaxopt_lab.parts.radius import ACCEPTED, next_radius
 from jaxopt_lab.solvers.least_squares.jacobian import is_dense, linearise, mend
-from jaxopt_lab.solvers.least_squares.model import Model, examine
-from jaxopt_lab.solvers.least_squares.objective import Roles, classify, count_residuals, residual_of
+from jaxopt_lab.solvers.least_squares.model import Model, examine, is_on_plateau
+from jaxopt_lab.solvers.least_squares.objective import (
+    Roles,
+    classify,
+    count_residuals,
+    rescaled,
+    residual_of,
+)
 from jaxopt_lab.xla import loops
 
 # The model has held if it is out by no more than this share.
@@ -128,7 +137,7 @@ class LevenbergMarquardt(Solver):
     def init(self, problem: Problem, start: Start, is_weighted: bool = False) -> State:
         x, beside, yes = start.x, problem.beside(start.x), jnp.asarray(True)
         model = Model.blank(problem, x, is_weighted)
-        roles = Roles() if model.rank is None else classify(problem, x, beside)
+        roles = classify(problem, x, beside) if is_dense(problem) and not is_weighted else Roles()
         roles = roles if self.separates else roles._replace(linear=None)
         iterate = problem.report(x, jnp.full_like(model.length, jnp.inf), model.gradient, 0)
         iterate = iterate._replace(pending=yes, settled=~yes)
@@ -185,7 +194,7 @@ class LevenbergMarquardt(Solver):
         fun = jnp.where(accepted, fun, at.fun)
         at = problem.report(model.x, fun, model.gradient * model.length, count + 1)._replace(
             status=first_status((spent & ~(starting | was_partial), Status.STALLED)),
-            settled=~(is_partial | (model.rank is not None and model.rank.hides_descent)),
+            settled=~(is_partial | model.is_lost | is_on_plateau(model, roles)),
             pending=again,
         )
         return State(at, model, roles, radius, detour, is_partial, accepted)
@@ -226,23 +235,33 @@ class LevenbergMarquardt(Solver):
         """
         model, zero = state.model, jnp.zeros((), problem.dtype)
         steps = jnp.minimum(max_abs(ratio(model.newton, model.lengths)), 1.0)
+        # Beside huge terms that cancel, a step within `tol` can still remove most of the residual.
+        steps = jnp.where(jnp.any(model.unresolved != 0), 1.0, steps)
         error = jnp.maximum(steps, dual_excess(problem, model.x, model.gradient, model.dual_terms))
         return Errors(error, zero, zero)
 
-    def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
-        """Whether noise explains the step that is left, or the gradient vanishes without it.
+    def certify(self, problem: Problem, state: State) -> Certificate:
+        """That of the sum of squares, whose Hessian shows the saddles that J cannot.
 
-        At a minimum where J is singular the step has no bound. Where a whole column vanishes, so
-        do the terms of its slope, and the curvature that the steps have met takes their place.
+        Squares resolve half the digits; the stopping test has asked for the rest. They are formed
+        in units of the residuals' terms, so that they do not underflow.
         """
-        model, half = state.model, precision.half_digits(state.radius)
-        curved = precision.noise(state.radius) * scale.dual / model.length
-        level = half * model.cancelling + jnp.minimum(
-            curved, half * jnp.minimum(model.scale, model.longest)
-        )
-        noisy = model.at_rounding | is_within_noise(model, scale)
-        allowed = jnp.where(noisy, half * model.dual_terms, level)
-        return dual_excess(problem, model.x, model.gradient, allowed) <= 1
+        model, x = state.model, state.model.x
+        size = _power_of_two(positive_or(max_abs(model.terms), 1.0))
+        units = _power_of_two(jnp.fmin(size / model.norms, jnp.maximum(jnp.abs(x), 1.0)))
+        tol = jnp.maximum(problem.tol, precision.half_digits(x))
+        scaled = replace(rescaled(problem, units, size), tol=tol)
+        at, holds_matrices = scaled.linearise(x / units), is_dense(problem)
+        hessian = lagrangian_hessian(scaled, at.x, at.constraints, holds_matrices)
+        found = certify(scaled, at, at.constraints, hessian)
+        error = found.error / tol * problem.tol
+        if holds_matrices:
+            # The squares hide a direction that J barely resolves, unless it has real curvature.
+            way = ratio(model.unresolved / units, max_abs(model.unresolved / units))
+            terms = dot(jnp.abs(way), hessian.magnitudes().mv(jnp.abs(way)))
+            is_hidden = dot(way, hessian.mv(way)) < precision.noise(x) * terms
+            error = jnp.where(is_hidden, jnp.inf, error)
+        return found._replace(error=error, step=found.step * units)
 
 
 @dataclass(frozen=True)
@@ -266,14 +285,8 @@ class GaussNewton(LevenbergMarquardt):
         return jnp.where(gain > ACCEPTED, jnp.inf, length / 2)
 
 
-def is_within_noise(model: Model, scale: Scale) -> Array:
-    """For each variable, whether its step is so short that only noise can have made it fail.
-
-    Its size is what it would take to make up the terms of its rows, which does not vanish with it.
-    """
-    sizes = model.dual_terms / model.norms * (model.length / model.norms)
-    allowed = precision.half_digits(sizes) * sizes + precision.noise(sizes) * scale.peak
-    return ~(jnp.abs(model.newton) > allowed)
+def _power_of_two(v: Array) -> Array:
+    return jnp.ldexp(jnp.ones_like(v), jnp.frexp(v)[1] - 1)
 
 
 def _into_box(problem: Problem, model: Model, step: Array) -> Array:

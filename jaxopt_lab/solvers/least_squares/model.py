@@ -8,10 +8,14 @@ from jax import Array
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg import svd
-from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
 from jaxopt_lab.linalg.interface import Matrix
-from jaxopt_lab.linalg.vectors import dot, eps, finite_or_zero, matvec, tiny, vecmat
-from jaxopt_lab.solvers.least_squares.jacobian import column_norms, count_values, decompose
+from jaxopt_lab.linalg.vectors import dot, eps, finite_or_zero, matvec, max_abs, tiny, vecmat
+from jaxopt_lab.solvers.least_squares.jacobian import (
+    column_norms,
+    count_values,
+    decompose,
+    is_dense,
+)
 from jaxopt_lab.solvers.least_squares.objective import Roles, count_residuals
 from jaxopt_lab.xla import loops
 
@@ -26,24 +30,6 @@ _NEARLY_SOLVED = 1e-3
 _MOST_PINNING_ROUNDS = 6
 
 
-class Rank(NamedTuple):
-    """Where J has lost rank, a vanishing gradient does not show a minimum.
-
-    Attributes:
-        resolved: How many singular values stand clear of noise, with `lost` others that do not.
-        is_rash: Whether the step follows a direction that is within rounding of none.
-        has_fallen: Whether any step has lost rank, and `has_run_off` whether a long one has.
-        hides_descent: Whether the objective may fall on where J does not show it.
-    """
-
-    resolved: Array
-    lost: Array
-    is_rash: Array
-    has_fallen: Array
-    has_run_off: Array
-    hides_descent: Array
-
-
 class Model(NamedTuple):
     """The residuals `r` near `x`. Vectors that could underflow are divided by `length`.
 
@@ -52,6 +38,7 @@ class Model(NamedTuple):
         peak: The largest magnitude that each variable has had, unless it is linear.
         terms: `|r| + |J||x|`, the magnitudes whose rounding each residual carries.
         length: The largest `|r|`.
+        is_lost: Whether the linear terms cancel so far that their sum has not one digit.
         gradient: `Jᵀr / length`.
         cancelling: `|J|ᵀ|r| / length`, the terms that cancel in it.
         dual_terms: `|J|ᵀ terms / length`, those whose rounding it carries.
@@ -60,7 +47,8 @@ class Model(NamedTuple):
         target: The part of `r / length` that a step should remove, along each left vector.
         newton: The Gauss-Newton step.
         at_rounding: Whether rounding the residuals could cause all of that step.
-        rank: What the verdict knows of J's rank, for a dense fit.
+        is_singular: Whether J has lost rank, to within noise.
+        unresolved: Zero, unless J is singular and this direction would explain the residual.
     """
 
     x: Array
@@ -69,6 +57,7 @@ class Model(NamedTuple):
     peak: Array
     terms: Array
     length: Array
+    is_lost: Array
     gradient: Array
     cancelling: Array
     dual_terms: Array
@@ -80,17 +69,16 @@ class Model(NamedTuple):
     target: Array
     newton: Array
     at_rounding: Array
-    rank: Rank | None
+    is_singular: Array
+    unresolved: Array
 
     @classmethod
     def blank(cls, problem: Problem, x: Array, is_weighted: bool) -> "Model":
         rows, zeros = jnp.zeros(count_residuals(problem), x.dtype), jnp.zeros_like(x)
         values, no = jnp.zeros(count_values(problem), x.dtype), jnp.asarray(False)
-        point = x, rows, rows if is_weighted else None, zeros, rows, jnp.ones((), x.dtype)
-        step = values, jnp.zeros((values.size, x.size), x.dtype), values, zeros, no
-        has_rank = isinstance(problem.algebra, DenseAlgebra) and not is_weighted
-        rank = Rank(jnp.int32(0), jnp.int32(0), no, no, no, no) if has_rank else None
-        return cls(*point, *[zeros] * 6, *step, rank)  # type: ignore[call-arg, arg-type]
+        point = x, rows, rows if is_weighted else None, zeros, rows, jnp.ones((), x.dtype), no
+        step = values, jnp.zeros((values.size, x.size), x.dtype), values, zeros, no, no, zeros
+        return cls(*point, *[zeros] * 6, *step)  # type: ignore[call-arg, arg-type]
 
     @property
     def lengths(self) -> Array:
@@ -128,13 +116,12 @@ def examine(
     gradient, cancelling = jacobian.rmv(unit), magnitudes.rmv(jnp.abs(unit))
     # A column that fades keeps its scale, or its variable would run away (Moré, 1978).
     scale = longest = jnp.maximum(forget(last.longest), norms)
-    if last.rank is not None:
+    if is_dense(problem) and weights is None:
         # A variable with little effect moves by shares of its size, as if it made the largest term.
         least = finite_or_zero(jnp.max(norms * jnp.abs(x)) / peak)
         scale = jnp.maximum(scale, jnp.where(is_start, least, forget(least)))
     shortest = svd.resolution(x, last.values.size)
     scale = jnp.where(norms > 0, jnp.minimum(scale, norms / shortest), longest)
-    hidden = roles.hidden is not None and roles.hidden & (norms == 0) & (longest > 0)
 
     def solve(free: Array) -> tuple:
         factors = jnp.where(free, 1 / scale, 0.0)
@@ -143,23 +130,28 @@ def examine(
         found, errors = jnp.abs(parts), precision.rounding(x) * matvec(jnp.abs(left), unit_terms)
         # A direction counts if its slope is more than rounding the Jacobian can cause.
         counts = values * found > eps(x) * matvec(jnp.abs(right), cancelling * factors)
+        sizes = jnp.sqrt(matvec(jnp.square(right), jnp.square(norms * factors)))
+        is_weak = values <= precision.noise(x) * sizes
+        is_null = values <= 2 * precision.rounding(x) * sizes
+        # The F-test: a direction of mere noise takes this fraction of r with a chance of √eps.
+        spare = residual.size - x.size
+        chance = 1 - precision.half_digits(x) ** (2 / spare) if spare > 0 else jnp.inf
+        explains = (jnp.square(parts) > chance * dot(unit, unit)) & (is_null | (found > errors / 4))
+        # Along a symmetry `x` would drift, and along a weak curved valley it would run off until
+        # rounding hid the slope.
+        if weights is None:
+            relative = jnp.where(jnp.logical_not(False if linear is None else linear), factors, 0.0)
+            reach = matvec(jnp.abs(right), finite_or_zero(relative / peak)) * found * length
+            counts &= ~(is_weak & (reach > values))
         newton = -vecmat(jnp.where(counts, parts / values, 0.0), right) * (length * factors)
         # Parts that are mere rounding wait for the rest, whose progress they would drown.
         at_rounding = ~jnp.any(counts & (found > errors))
         target = jnp.where(counts & ((found > errors) | at_rounding), parts, 0.0)
-        if last.rank is None:
-            return values, right, target, newton, at_rounding, None
-        sizes = jnp.sqrt(matvec(jnp.square(right), jnp.square(norms * factors)))
-        resolved = jnp.sum(values > precision.noise(x) * sizes, dtype=jnp.int32)
-        lost = jnp.minimum(jnp.sum(free | hidden, dtype=jnp.int32), residual.size) - resolved
-        # The F-test: a direction of mere noise takes this share of r with a chance of √eps.
-        spare = residual.size - x.size
-        chance = 1 - precision.half_digits(x) ** (2 / spare) if spare > 0 else jnp.inf
-        is_weak = values < 2 * precision.rounding(x) * sizes
-        explains = (jnp.square(parts) > chance * dot(unit, unit)) & (is_weak | (found > errors / 4))
-        rank = last.rank._replace(resolved=resolved, lost=lost, is_rash=jnp.any(is_weak & counts))
-        rank = rank._replace(hides_descent=jnp.any(explains) & (lost > 0))
-        return values, right, target, newton, at_rounding, rank
+        rank = jnp.sum(~is_weak, dtype=jnp.int32)
+        is_singular = rank < jnp.minimum(jnp.sum(free, dtype=jnp.int32), residual.size)
+        unresolved = jnp.where(explains & is_singular, parts / jnp.maximum(values, eps(x)), 0.0)
+        unresolved = vecmat(unresolved, right) * factors
+        return values, right, target, newton, at_rounding, is_singular, unresolved
 
     def pin(carry: tuple) -> tuple:
         """Also hold the variables that the step presses against a bound."""
@@ -170,38 +162,31 @@ def examine(
 
     free = norms > 0 if linear is None else (norms > 0) & (linear | jnp.logical_not(only_linear))
     if problem.has_bounds:
-        start = free & ~_blocked(problem, x, -gradient), jnp.int32(_MOST_PINNING_ROUNDS), last[-6:]
+        start = free & ~_blocked(problem, x, -gradient), jnp.int32(_MOST_PINNING_ROUNDS), last[-7:]
         step = loops.while_loop(lambda carry: carry[1] > 0, pin, start)[2]
     else:
         step = solve(free)
     columns = gradient, cancelling, magnitudes.rmv(unit_terms), norms, longest, scale
-    model = Model(x, residual, weights, peak, terms, length, *columns, *step)
-    return model._replace(rank=_review(model, last, jacobian, roles.fading))
+    is_lost = jnp.asarray(False)
+    if linear is not None:
+        amplitudes = jnp.where(linear, x, 0.0)
+        sizes = max_abs(magnitudes.mv(jnp.abs(amplitudes))), max_abs(jacobian.mv(amplitudes))
+        is_lost = 10 * eps(x) * sizes[0] > sizes[1]
+    return Model(x, residual, weights, peak, terms, length, is_lost, *columns, *step)
 
 
-def _review(model: Model, last: Model, jacobian: Matrix, fading: Array | None) -> Rank | None:
-    """The rank, with what the way here and the columns say. An exact fit can hide nothing."""
-    rank, before, x, misses = model.rank, last.rank, model.x, jnp.abs(model.residual)
-    if rank is None or before is None:
-        return None
-    noise, half = precision.noise(x), precision.half_digits(x)
-    falls = (rank.resolved < before.resolved) & (rank.lost > before.lost)
-    # Rank also falls at a singular minimum, but there the steps have become short.
-    is_long = jnp.any(jnp.abs(x - last.x) > precision.secant_step(x) * model.peak)
-    stays_off = rank.has_run_off & (rank.lost >= before.lost)
-    runs_off = (falls | before.is_rash | stays_off) & (rank.lost > 0)
-    has_run_off = jnp.where(is_long, runs_off, rank.has_run_off)
-    has_fallen = rank.has_fallen | falls
-    exact = noise * jnp.minimum(model.terms, jnp.max(jnp.abs(jacobian.mv(x))))
-    hides = (has_run_off | (rank.hides_descent & ~has_fallen)) & jnp.any(misses > exact)
-    if fading is not None:
-        # On a plateau a variable has no effect of its own, and none on the rows that are missed.
-        is_idle = fading & (model.cancelling <= noise * model.dual_terms)
-        is_level = jnp.any(is_idle & ((rank.lost > 0) | (model.norms == 0)))
-        # So it is at a true minimum with an amplitude of zero.
-        is_level &= ~jnp.any((x == 0) & (model.norms > 0))
-        hides |= is_level & jnp.any(misses > half * model.terms)
-    return rank._replace(has_fallen=has_fallen, has_run_off=has_run_off, hides_descent=hides)
+def is_on_plateau(model: Model, roles: Roles) -> Array:
+    """Whether underflow hides a variable from all the residuals that are not zero."""
+    noise, x = precision.noise(model.x), model.x
+    is_idle = jnp.zeros_like(x, bool)
+    if roles.hidden is not None:
+        is_idle = roles.hidden & (model.norms == 0) & (model.longest > 0)
+    if roles.fading is not None:
+        is_idle = roles.fading & (model.cancelling <= noise * model.dual_terms)
+        is_idle &= model.is_singular | (model.norms == 0)
+    # An amplitude of zero hides its variables too, and may be a true minimum.
+    is_inexact = jnp.any(jnp.abs(model.residual) > precision.half_digits(x) * model.terms)
+    return jnp.any(is_idle) & is_inexact & ~jnp.any((x == 0) & (model.norms > 0))
 
 
 def _lengths(x: Array, peak: Array) -> Array:

@@ -54,6 +54,27 @@ def with_residual(problem: Problem, residual: Function) -> Problem:
     return dataclasses.replace(problem, objective=objective, residual=residual)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Rescaled:
+    squares: HalfSquares
+    units: Array
+    size: Array
+
+    def __call__(self, u: Array) -> Array:
+        x = self.units * u
+        values = _mended(self.squares.residual, self.squares.box, x)(x) / self.size
+        return dot(values, values) / 2
+
+
+def rescaled(problem: Problem, units: Array, size: Array) -> Problem:
+    """The problem in `x / units`, whose objective has the squares of `residual / size`."""
+    box = problem.lower_bound, problem.upper_bound
+    lower, upper = jax.tree.map(lambda bound: bound / units, box)
+    objective = _Rescaled(HalfSquares(residual_of(problem), box), units, size)
+    return dataclasses.replace(problem, objective=objective, lower_bound=lower, upper_bound=upper)
+
+
 def _mended(function: Function, box: Box, x: Array) -> Function:
     """`function`, mended if it is a small formula with a part whose slope is infinite at zero.
 

@@ -238,13 +238,12 @@ class SequentialMethod(Solver):
         )
         limit = self.inner_steps or inner.default_max_steps(easier)
         key = None if key is None else jax.random.fold_in(key, state.iterate.evaluations)
-        run = loops.while_loop(
-            lambda run: run.status == Status.RUNNING,
+        # The certificate is that of the user's problem, so the stopping test is enough here.
+        return loops.while_loop(
+            driver.is_stepping,
             lambda run: driver.advance(easier, inner, run, limit),
             driver.begin(easier, inner, Start(state.iterate.x, None, key), limit),
         )
-        # With derivatives the verdict is taken on the user's problem, and this one is not needed.
-        return run if self.derivative_order else driver.review_stall(easier, inner, run)
 
     def _report(
         self, problem: Problem, x: Array, estimates: Array, curvatures: Array | None, sizes: Sizes

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lab.core import precision, stopping
-from jaxopt_lab.core.problem import Curvature, Iterate, Problem, Start
+from jaxopt_lab.core.certificate import Certificate
+from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status, first_status
@@ -23,11 +24,11 @@ from jaxopt_lab.linalg.vectors import all_finite, dot, eps
 from jaxopt_lab.solvers.proximal.composite import (
     Composite,
     metric,
-    pooled,
     prox_of,
     shared_slope,
     term_of,
 )
+from jaxopt_lab.solvers.proximal.envelope import certify_composite
 from jaxopt_lab.solvers.unconstrained.shared import algebra_for
 from jaxopt_lab.xla import loops
 
@@ -139,13 +140,11 @@ class ProximalGradient(Solver):
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
         return stopping.measure(problem, state.iterate, _with_term(problem, state, scale))
 
-    def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
-        # A proximal map spreads the rounding of each entry over all that it couples.
-        sizes = pooled(problem, jnp.abs(state.iterate.x))
-        at = state.iterate._replace(curvature=Curvature(state.curvatures, state.curvatures * sizes))
-        # The steps follow gradients, so an objective too large to show progress excuses nothing.
-        at = at._replace(fun=jnp.zeros_like(at.fun))
-        return stopping.at_rounding_floor(problem, at, _with_term(problem, state, scale))
+    def certify(self, problem: Problem, state: State) -> Certificate:
+        if not isinstance(problem, Composite):
+            return super().certify(problem, state)
+        steps = state.length / state.curvatures / 4
+        return certify_composite(problem, state.iterate.x, state.slope, steps)
 
 
 def _with_term(problem: Problem, state: State, scale: Scale) -> Scale:

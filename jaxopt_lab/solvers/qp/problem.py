@@ -133,6 +133,9 @@ class QuadraticSolver(Solver):
         is_dense = isinstance(program_of(problem).hessian, DenseMatrix)
         return 3 * problem.size * (problem.size + problem.n_rows) * is_dense
 
+    def held_hessian(self, problem: Problem, state: Any) -> Matrix:
+        return program_of(problem).hessian
+
     def check(self, problem: Problem) -> None:
         name = f"solver=jl.qp.{type(self).__name__}()"
         if not (isinstance(problem, QuadraticProblem) and problem.is_intact):

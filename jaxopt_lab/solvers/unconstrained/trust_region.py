@@ -15,7 +15,7 @@ from jaxopt_lab.core.problem import Curvature, Iterate, Linearisation, Problem, 
 from jaxopt_lab.core.scaling import typical_lengths
 from jaxopt_lab.core.solver import Solver, Step, require
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.core.stopping import CREEPING, decrease_along, objective_terms
+from jaxopt_lab.core.stopping import decrease_along, objective_terms
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, DenseMatrix, as_array
 from jaxopt_lab.linalg.interface import Algebra, Matrix
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra, Operator
@@ -31,6 +31,7 @@ from jaxopt_lab.xla import loops
 
 # A pattern whose steps together gain less than this share of the objective leads nowhere.
 _LEVEL = 1e-4
+CREEPING = 100
 
 
 class Pattern(NamedTuple):
@@ -133,6 +134,9 @@ class TrustRegion(Solver):
 
     def describe(self, state: State) -> Step:
         return Step(length=1.0, parameter=state.radius)
+
+    def held_hessian(self, problem: Problem, state: State) -> Matrix | None:
+        return state.hessian if self.derivative_order == 2 else None
 
     def init(self, problem: Problem, start: Start) -> State:
         zeros, zero = jnp.zeros_like(start.x), jnp.zeros((), problem.dtype)
