@@ -28,6 +28,7 @@ accelerator: $(VENV)/.conformance
 lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
+	$(RUN) .ci/check_epsilon.py
 	$(RUN) -m mypy
 	$(VENV)/bin/lint-imports
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_lab.core import precision
+
 __all__ = ["Arctan", "Cauchy", "Huber", "Loss", "SoftL1"]
 
 
@@ -82,6 +84,6 @@ class Arctan(Loss):
 
 def _over_z(rho: Any, z: Array, power: int, series: list[float]) -> Array:
     """`rho(z) / z`, by its series in `z**power` near zero, where the quotient has no derivative."""
-    small = z < jnp.finfo(z.dtype).eps ** 0.25
+    small = z < precision.secant_step(z)
     near, far = jnp.where(small, z, 0.0) ** power, jnp.where(small, 1.0, z)
     return jnp.where(small, sum(c * near**k for k, c in enumerate(series)), rho(far) / far)

@@ -1,1 +1,1 @@
-"""The flat problem, the solver's interface, the one driver and the one verdict."""
+"""The flat problem, the solver's interface, the one driver and the one certificate."""

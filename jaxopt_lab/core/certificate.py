@@ -17,7 +17,7 @@ from jaxopt_lab.core.kkt import Conditions, Residuals
 from jaxopt_lab.core.probes import Noise, Probed
 from jaxopt_lab.core.problem import Linearisation, Problem
 from jaxopt_lab.linalg.interface import Matrix
-from jaxopt_lab.linalg.vectors import dot, join, max_abs, ratio
+from jaxopt_lab.linalg.vectors import dot, max_abs, ratio
 from jaxopt_lab.xla import loops
 
 # A Newton step within this fraction of the scales is worth taking on trust.
@@ -111,21 +111,23 @@ def _step_excess(kkt: Conditions, here: Residuals, step: Array) -> Array:
         ratio(left, precision.noise(step) * kkt.row_terms),
         _dual_excess(kkt, here, 0.0),
     )
-    return max_abs(join(errors))
+    return max_abs(jnp.stack([max_abs(each) for each in errors]))
 
 
 def _noise_excess(kkt: Conditions, here: Residuals, step: Array, noise: Noise) -> Array:
     """The largest ratio of a residual, or of the slope along the step, to its noise."""
     level, free = precision.noise(step), jnp.where(kkt.side == 0, step, 0.0)
     # The step follows the noise of the point itself, whose parts then add up in all directions.
-    of_slope = step.size**0.5 * noise.slope + level * dot(kkt.dual_terms, jnp.abs(free))
+    of_slope = step.size**0.5 * noise.slope + precision.rounding(step) * dot(
+        kkt.dual_terms, jnp.abs(free)
+    )
     errors = (
-        ratio(dot(here.dual, free), of_slope)[None],
+        ratio(dot(here.dual, free), of_slope),
         ratio(jnp.where(kkt.active, here.rows, 0.0), level * kkt.row_terms + noise.rows),
         ratio(step - free, kkt.problem.tol * kkt.scales),
         _dual_excess(kkt, here, noise.dual),
     )
-    return max_abs(join(errors))
+    return max_abs(jnp.stack([max_abs(each) for each in errors]))
 
 
 def _dual_excess(kkt: Conditions, here: Residuals, noise: Array | float) -> Array:
@@ -142,7 +144,7 @@ def _has_multipliers(kkt: Conditions, seen: Probed) -> Array:
     """
     if kkt.problem.has_affine_rows:
         return ~kkt.is_cancelling
-    weights = jnp.where(kkt.reactions > 0, kkt.scales, 0.0)
+    weights = jnp.where(kkt.cancellation > 0, kkt.scales, 0.0)
     allowed = jnp.sqrt(kkt.problem.tol) * kkt.dual_terms + seen.variation / _SHORT
     is_balanced = dot(weights, kkt.imbalance(kkt.here.dual)) <= dot(weights, allowed)
     return is_balanced & ~kkt.is_cancelling

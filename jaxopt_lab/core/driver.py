@@ -95,7 +95,7 @@ def solve(
     observer: Observer | None = None,
     keep_best: bool = True,
 ) -> Outcome:
-    """Run `solver` to the end. Without `keep_best` it never restarts, and returns its last point."""
+    """Run `solver` to the end. Without `keep_best` it never restarts, and ends where it is."""
     first = _unstarted(problem, solver, start, history_length)
     if first.state.iterate.gradient is None:
         run = _steps(
@@ -103,7 +103,7 @@ def solve(
         )
         return final_outcome(problem, run if keep_best else run._replace(best=None))
 
-    # The start, the steps and the certificate each have one call site, however many rounds it takes.
+    # The start, the steps and the certificate have one call site each, for any number of rounds.
     def take_round(run: Run) -> Run:
         run = resume(problem, solver, run, start, max_steps)
         run = _steps(problem, solver, run, max_steps, observer)
@@ -157,7 +157,9 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
         return run
     found, stalled = solver.certify(problem, run.state), run.status == Status.STALLED
     # A stall is as far as the precision allows, whatever the stopping test says.
-    has_ended = stalled | (run.status == Status.INFEASIBLE)
+    has_ended = stalled | (
+        (run.status == Status.INFEASIBLE) & jnp.all(problem.lower <= problem.upper)
+    )
     passed = (old.is_due | (has_ended & at.settled)) & (found.error <= problem.tol)
     polishes = solver.derivative_order == 1 and not problem.n_rows
     begins = stalled & ~passed & (found.is_refuted | (polishes & jnp.any(found.step != 0)))

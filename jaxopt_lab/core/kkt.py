@@ -14,11 +14,13 @@ from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Linearisation, Problem
 from jaxopt_lab.linalg import semidefinite
 from jaxopt_lab.linalg.interface import Matrix, Saddle
-from jaxopt_lab.linalg.vectors import dot, finite_or_zero, huge, positive_or
+from jaxopt_lab.linalg.vectors import dot, finite_or_zero, huge, positive_or, ratio
 from jaxopt_lab.xla import loops
 
 # Over the scales of its variables, the gradient of a row changes by less than this factor.
 _CURVED = 100
+# Large multipliers may widen the tolerance on the slope of the objective by this factor.
+_MARGIN = 10
 
 
 class Residuals(NamedTuple):
@@ -42,7 +44,7 @@ class Conditions(NamedTuple):
         dropped: The like of that for the inactive rows, whose multipliers the Hessian still has.
         curvature_terms: `|H||x|`, and `row_terms` is `|J| scales`.
         objective_terms: By how much the objective changes over the scales.
-        is_cancelling: Whether the multipliers are so large that their rounding hides the objective.
+        cancellation: By what factor the terms of the multipliers exceed the gradient.
     """
 
     problem: Problem
@@ -58,7 +60,7 @@ class Conditions(NamedTuple):
     curvature_terms: Array
     row_terms: Array
     objective_terms: Array
-    is_cancelling: Array
+    cancellation: Array
 
     @classmethod
     def of(cls, problem: Problem, at: Linearisation, rows: Array, hessian: Matrix) -> "Conditions":
@@ -86,8 +88,9 @@ class Conditions(NamedTuple):
         slack = _slacks(problem, x, dual)
         is_held = (slack == 0) | ((slack <= reach) & (jnp.abs(dual) > tolerance))
         side = jnp.where(is_held, jnp.sign(dual), 0.0)
-        side = jnp.where(problem.lower == problem.upper, jnp.where(dual < 0, -1, 1), side)
-        is_cancelling = precision.rounding(x) * dot(reactions, scales) > jnp.sqrt(tol) * change
+        if problem.has_bounds:
+            side = jnp.where(problem.lower == problem.upper, jnp.where(dual < 0, -1, 1), side)
+        cancellation = ratio(dot(reactions, scales), change)
         terms = (
             gradient + reactions,
             reactions,
@@ -96,7 +99,7 @@ class Conditions(NamedTuple):
             row_terms,
         )
         change += dot(curvature, scales)
-        return cls(problem, at, hessian, rows, active, side, scales, *terms, change, is_cancelling)
+        return cls(problem, at, hessian, rows, active, side, scales, *terms, change, cancellation)
 
     @property
     def here(self) -> Residuals:
@@ -117,11 +120,17 @@ class Conditions(NamedTuple):
 
     def imbalance(self, dual: Array) -> Array:
         """The magnitude of what the bounds leave of a dual residual."""
-        is_fixed = self.problem.lower == self.problem.upper
+        is_fixed = self.problem.has_bounds and self.problem.lower == self.problem.upper
         return jnp.where((self.side * dual > 0) | is_fixed, 0.0, jnp.abs(dual))
 
     def violations(self, rows: Array) -> Array:
         return jnp.where(self.active, self.problem.violations(rows), 0.0)
+
+    @property
+    def is_cancelling(self) -> Array:
+        """Whether the multipliers are so large that their rounding hides the objective."""
+        tol = jnp.maximum(self.problem.tol, precision.half_digits(self.scales))
+        return precision.rounding(tol) * self.cancellation > _MARGIN * tol
 
     @property
     def is_flat(self) -> Array:
@@ -155,7 +164,8 @@ class Conditions(NamedTuple):
         metric = (self.curvature_terms + self.reactions) / scales
         neutral = jnp.minimum(positive_or(self.objective_terms, 1.0) / scales / scales, huge(kept))
         # On a flat face the slope is what is left of terms that cancel, and is judged by those.
-        shift = (jnp.sqrt(problem.tol) * self.reactions + _CURVED * self.dropped) / scales
+        fraction = jnp.minimum(jnp.sqrt(problem.tol), _MARGIN / self.cancellation)
+        shift = (fraction * self.reactions + _CURVED * self.dropped) / scales
         system = Saddle(self.hessian, shift, jacobian, 1 - kept, free, positive_or(metric, neutral))
         solver = semidefinite.Solver.of(system, problem.algebra, minimum)
 
@@ -178,6 +188,8 @@ def _inverse(v: Array) -> Array:
 
 def _slacks(problem: Problem, x: Array, dual: Array) -> Array:
     """The distance to the bound that `dual` presses against; zero if that is negligible."""
+    if not problem.has_bounds:
+        return jnp.full_like(x, jnp.inf)
     slack = jnp.where(dual > 0, x - problem.lower, problem.upper - x)
     return jnp.where(
         slack <= problem.tol * jnp.maximum(jnp.abs(x), precision.half_digits(x)), 0, slack

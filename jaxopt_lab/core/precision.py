@@ -36,5 +36,30 @@ def central_step(like: Any) -> float:
 
 
 def least_scale(like: Any) -> float:
-    """The scale of a variable that is exactly zero: the rounding error of a rounding error."""
+    """The rounding error of a rounding error: the scale of what is exactly zero."""
     return eps(like) ** 2
+
+
+def solved(like: Any) -> float:
+    """A relative residual of a solve that is not worth more work: between noise and half digits."""
+    return eps(like) ** 0.625
+
+
+def iterative_goal(like: Any) -> float:
+    """What a Krylov method aims for: below noise, and above the rounding of its recurrences."""
+    return eps(like) ** 0.875
+
+
+def mismatch(like: Any) -> float:
+    """Two ways of computing one derivative differ by less than this, even if both are noisy."""
+    return eps(like) ** 0.375
+
+
+def nearby(like: Any) -> float:
+    """A constraint that is further from a rough answer than this cannot be one that holds it."""
+    return eps(like) ** 0.125
+
+
+def largest_penalty(like: Any) -> float:
+    """Beyond this a penalty hides the objective wherever a row is off by its noise."""
+    return eps(like) ** -1.5

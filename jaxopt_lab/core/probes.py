@@ -10,7 +10,7 @@ from jaxopt_lab.core.kkt import Conditions, Residuals
 from jaxopt_lab.core.problem import Function, Problem
 from jaxopt_lab.differences import roundoff
 from jaxopt_lab.differences.roundoff import SAMPLES
-from jaxopt_lab.linalg.vectors import dot, finite_or_zero, join, max_abs, ratio
+from jaxopt_lab.linalg.vectors import dot, finite_or_zero, max_abs, ratio
 from jaxopt_lab.xla import loops
 
 # Towards a minimum like x¹⁰, Newton's step still removes this fraction of x.
@@ -23,11 +23,12 @@ _TRIALS, _RISE = 4, 32
 
 
 class Noise(NamedTuple):
-    """Of the dual residual, of the rows, and of the slope along the step."""
+    """Of the dual residual, of the rows, of the slope along the step, and of the objective."""
 
     dual: Array
     rows: Array
     slope: Array
+    fun: Array
 
 
 class Probed(NamedTuple):
@@ -72,8 +73,8 @@ def take(
     reach = ratio(jnp.abs(here.dual), kkt.curvature_terms)
     reach += max_abs(ratio(kkt.violations(here.rows), kkt.row_terms))
     ray = roundoff.ray(problem, x, jnp.fmin(jnp.abs(step), reach * kkt.scales), kkt.scales)
-    of_value = lambda observer: observer.noise[-1] + precision.noise(x) * jnp.abs(here.fun)
-    stacked = lambda at: join([at.dual, at.rows, dot(at.dual, way)[None], at.fun[None]])
+    of_value = lambda observer: observer.noise.fun + precision.noise(x) * jnp.abs(here.fun)
+    observed = lambda at: Noise(at.dual, at.rows, dot(at.dual, way), at.fun)
     allowed = problem.violations(here.rows) + precision.rounding(x) * kkt.row_terms
 
     def probe(k: Array, carry: tuple) -> tuple:
@@ -89,19 +90,16 @@ def take(
         is_lower = is_trial & (at.fun < least) & jnp.all(problem.violations(at.rows) <= allowed)
         variation += jnp.where(k == 0, finite_or_zero(jnp.abs(at.gradient - here.gradient)), 0.0)
         lowest = loops.select(is_lower, (at.fun, at.x), (least, best))
-        return at, observer.after(k, stacked(at)), variation, *lowest
+        return at, observer.after(k, observed(at)), variation, *lowest
 
     count = jnp.where(is_single, 1, jnp.where(is_wanted, SAMPLES + _TRIALS, 0))
     count = count.astype(jnp.int32)
-    start = here, roundoff.Observer.blank(stacked(here)), last.variation, here.fun, x
+    start = here, roundoff.Observer.blank(observed(here)), last.variation, here.fun, x
     at, observer, variation, least, best = loops.fori_loop(0 * count, count, probe, start)
-    of_dual, of_rows, (of_slope, _) = jnp.split(observer.noise, [x.size, x.size + here.rows.size])
     # A violation of the rows is worth their multipliers.
     of_fun = of_value(observer) + 2 * dot(jnp.abs(kkt.multipliers), allowed)
     descent = jnp.where(least < here.fun - of_fun, best - x, 0.0)
-    return Probed(at, variation, descent, last.evaluations + count), Noise(
-        of_dual, of_rows, of_slope
-    )
+    return Probed(at, variation, descent, last.evaluations + count), observer.noise
 
 
 def of_equations(

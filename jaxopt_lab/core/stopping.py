@@ -124,7 +124,7 @@ def objective_terms(at: Iterate) -> Array:
     if at.curvature is None:
         return size + dot(jnp.abs(at.gradient), x)
     # As for a sum of squares, whose residuals are each rounded with their own terms.
-    squares = precision.rounding(x) ** 2 * dot(at.curvature.terms, x)
+    squares = 4 * precision.least_scale(x) * dot(at.curvature.terms, x)
     return size + (jnp.sqrt(size) * jnp.sqrt(squares) / 4 + squares) / precision.rounding(x)
 
 

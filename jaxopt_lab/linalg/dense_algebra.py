@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg import dense
 from jaxopt_lab.linalg.interface import Matrix, Saddle
 from jaxopt_lab.linalg.vectors import (
@@ -105,9 +106,9 @@ class DenseAlgebra:
         scale = _equilibrate(matrix, scale) if system.metric is None else scale
         balanced = scale[:, None] * matrix * scale[None, :]
         # Enough to lift dependent rows clear of rounding, and little enough to refine away.
-        lift = eps(matrix) ** 0.75 * jnp.where(jnp.arange(scale.size) < size, 0.01, -1.0).astype(
-            scale.dtype
-        )
+        lift = precision.noise(matrix) * jnp.where(
+            jnp.arange(scale.size) < size, 0.01, -1.0
+        ).astype(scale.dtype)
         lu = dense.lu(add_diagonal(balanced, lift))
         has_minimum = _has_minimum(balanced, size) if inertia else jnp.asarray(True)
         return DenseFactor(balanced, scale, lu, has_minimum)
@@ -149,7 +150,7 @@ def _equilibrate(matrix: Array, first: Array) -> Array:
 def _has_minimum(balanced: Array, size: int) -> Array:
     """Whether H + Jᵀ dual_shift⁻¹ J is positive definite, up to the rounding in forming it."""
     hessian, jacobian = balanced[:size, :size], balanced[size:, :size]
-    weights = 1 / (eps(balanced) ** 0.5 - diagonal(balanced[size:, size:]))
+    weights = 1 / (precision.half_digits(balanced) - diagonal(balanced[size:, size:]))
     penalty = matmul(jacobian.T, weights[:, None] * jacobian)
     rounding = 4 * eps(balanced) * diagonal(penalty)
     return dense.is_positive_definite(add_diagonal(hessian + penalty, rounding))

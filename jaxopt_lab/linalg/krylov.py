@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.svd import reciprocal
 from jaxopt_lab.linalg.vectors import dot, eps, matvec, max_abs, norm, scatter_pattern, vecmat
 from jaxopt_lab.xla import loops
@@ -70,19 +71,21 @@ def _refine(
     is_mixed, most_steps = spread > _ORDINARY**2, 10 * b.size + 1000
     rmv = mv if is_symmetric else transposed(mv, b)
     # A relative residual below this is not worth another round, in the norm or in any one row.
-    negligible = eps(b) ** 0.625
+    negligible = precision.solved(b)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, answer, rows, columns, rounds, _ = carry
         unscale = lambda y: columns * y if inverse is None else inverse(y / rows)
         scaled, size = lambda y: rows * mv(unscale(y)), norm(rows * b)
-        goal, left = eps(b) ** 0.875 * size, lambda x: rows * (b - mv(x))
+        goal, left = precision.iterative_goal(b) * size, lambda x: rows * (b - mv(x))
         x += unscale((minres if is_symmetric else gmres)(scaled, left(x), goal, most_steps))
         terms = rows * (row_sizes(lambda signs: mv(signs * x), b) + jnp.abs(b))
         # Rounding leaves a residual that grows with x. Near a singular matrix that proves nothing.
-        allowed = jnp.clip(4 * eps(b) * norm(terms), negligible * size, eps(b) ** 0.25 * size)
+        allowed = jnp.clip(
+            4 * eps(b) * norm(terms), negligible * size, precision.secant_step(b) * size
+        )
         if is_symmetric:
-            is_least = norm(scaled(left(x))) <= 10 * eps(b) ** 0.75 * norm(left(x))
+            is_least = norm(scaled(left(x))) <= 10 * precision.noise(b) * norm(left(x))
             allowed = jnp.where(is_least, size, allowed)
         else:
             # Restarts stagnate if the eigenvalues surround the origin, which is no matter to LSQR.
@@ -91,7 +94,7 @@ def _refine(
         residual = b - mv(x)
         is_solved = norm(rows * residual) <= allowed
         # Where the solution vanishes, its terms are only rounding.
-        weights = rows / jnp.maximum(terms, eps(b) ** 0.5 * max_abs(terms))
+        weights = rows / jnp.maximum(terms, precision.half_digits(b) * max_abs(terms))
         backward_error = max_abs(weights * residual)
         skeel = weights, reciprocal(row_sizes(lambda signs: rmv(weights * signs), b))
         if is_symmetric:
@@ -318,7 +321,7 @@ def minres(multiply: Linear, rhs: Array, goal: Array, max_steps: int) -> Array:
         unrotated = s.cosines[1] * centre - s.sines[1] * carried
         pivot = jnp.hypot(unrotated, coupling)
         # This is the length of the residual's image, for a residual of length one.
-        is_least = jnp.hypot(unrotated, s.cosines[1] * coupling) <= eps(rhs) ** 0.75
+        is_least = jnp.hypot(unrotated, s.cosines[1] * coupling) <= precision.noise(rhs)
         # Then no step can lower the residual, and a rotation of zeros ends the loop.
         inverse = jnp.where(is_least, 0.0, 1 / pivot)
         cos, sin = unrotated * inverse, coupling * inverse

@@ -104,7 +104,7 @@ def _by_products(system: Saddle) -> Solver:
     if weights.size:
         # The rows become a penalty, as stiff as the few products can cope with.
         weights = 1 / positive_or(jacobian.magnitudes().mv(scale), jnp.inf)
-        weights /= precision.secant_step(like) ** 0.5
+        weights /= precision.nearby(like)
 
     def product(level: float) -> Callable[[Array], Array]:
         def multiply(v: Array) -> Array:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.vectors import (
     add_diagonal,
     diagonal,
-    eps,
     matmul,
     max_abs,
     positive_or,
@@ -92,7 +92,9 @@ def eigh(a: Array) -> tuple[Array, Array]:
         cos = lax.rsqrt(1 + jnp.sum(tan**2, axis=1))
         turn = cos[:, None] * add_diagonal(tan, 1.0)
         work = jnp.where(paired, 0.0, matmul(turn.T, matmul(work, turn)))
-        floor = eps(a) ** 2 * (jnp.abs(values[:, None] * values[None, :]) + eps(a) ** 2)
+        floor = precision.least_scale(a) * (
+            jnp.abs(values[:, None] * values[None, :]) + precision.least_scale(a)
+        )
         return work, matmul(vectors, turn), count + 1, jnp.any((rounds >= 0) & (work**2 > floor))
 
     # With entries up to one, their squares do not overflow.

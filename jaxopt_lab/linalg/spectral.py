@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.vectors import eps
 
 _product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -33,7 +34,7 @@ def _map_jvp(fun: Callable[[Array, Array], Array], primals: Any, tangents: Any) 
         is_apart = jnp.abs(bottom) > level
         return jnp.where(is_apart, top / jnp.where(is_apart, bottom, 1.0), limit)
 
-    limits, close = pairs(slopes, 1) / 2, eps(a) ** 0.5 * pairs(values, 1)
+    limits, close = pairs(slopes, 1) / 2, precision.half_digits(a) * pairs(values, 1)
     symmetric = ratio(pairs(mapped, -1), pairs(values, -1), limits, close)
     skew = ratio(pairs(mapped, 1), pairs(values, 1), limits)
     gains = ratio(mapped, values, slopes)[..., None, :]

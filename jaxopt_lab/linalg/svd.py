@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.vectors import (
     add_diagonal,
     dot,
@@ -52,7 +53,7 @@ def decompose(a: Array) -> Spectrum:
 
 def resolution(like: Array, rank: int) -> float:
     """How much shorter than the rest a column may be, and still have digits in the spectrum."""
-    return eps(like) if rank <= SMALL_RANK else eps(like) ** 0.5
+    return eps(like) if rank <= SMALL_RANK else precision.half_digits(like)
 
 
 def count_values(rows: int, columns: int) -> int:
@@ -160,7 +161,8 @@ def _orthogonalise(vectors: Array, length: int) -> Array:
         gap = (second - first) / 2
         reach = jnp.sqrt(jnp.square(gap) + jnp.square(coupling))
         # A vector that is all rounding error keeps shrinking and never settles.
-        coupled = jnp.square(coupling) > ulp * (first + ulp**4) * (second + ulp**4)
+        least = precision.least_scale(coupling) * precision.least_scale(coupling)
+        coupled = jnp.square(coupling) > ulp * (first + least) * (second + least)
         tan = jnp.where(reach > 0, coupling / (gap + jnp.where(gap < 0, -reach, reach)), 0.0)
         tan = (signs * pick(tan, pairs))[:, None]
         turned = lax.rsqrt(1 + jnp.square(tan)) * (

@@ -140,4 +140,5 @@ def scatter_pattern(like: Array, seed: Any = 0) -> Array:
     bits = (bits ^ (bits >> 15)) * jnp.uint32(2246822519)
     bits = bits ^ (bits >> 13)
     size = 0.5 + (bits >> 16).astype(like.dtype) / 131072
-    return jnp.where(bits & 64 == 0, size, -size).reshape(like.shape)
+    # The sum gives it the sharding of `like`.
+    return jnp.zeros_like(like) + jnp.where(bits & 64 == 0, size, -size).reshape(like.shape)

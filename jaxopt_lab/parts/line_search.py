@@ -144,7 +144,7 @@ class LineSearch:
                 width > 0.66 * s.widths[0], low.length + width / 2, self.next_length(low, high)
             )
             further = jnp.minimum(_extrapolate(s.low, trial), longest)
-            spent = width <= jnp.maximum(grain, eps(x) ** 0.75 * low.length)
+            spent = width <= jnp.maximum(grain, precision.noise(x) * low.length)
             spent |= found.evaluations >= _MOST_TRIALS
             at_edge = spent & ~jnp.isfinite(high.change + high.slope)
             found = found._replace(blocked=found.blocked | at_edge)
@@ -253,9 +253,7 @@ def _read(line: Line, found: Found, grain: Array) -> Trial:
     """
     slope, change = dot(found.gradient, line.direction), found.fun - line.origin.fun
     by_slopes = found.length * (line.slope + slope) / 2
-    blurred = jnp.abs(change - by_slopes) <= precision.central_step(slope) ** 2 * jnp.abs(
-        line.origin.fun
-    )
+    blurred = jnp.abs(change - by_slopes) <= precision.solved(slope) * jnp.abs(line.origin.fun)
     # So they do over a step too short for their rule to err, in case the values are noisier still.
     is_short = found.length * eps(slope) <= precision.central_step(slope) * grain
     blurred |= is_short & (jnp.abs(slope) < jnp.abs(line.slope))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Iterate, Problem
 from jaxopt_lab.core.solver import require
 from jaxopt_lab.linalg import dense
@@ -17,7 +18,6 @@ from jaxopt_lab.linalg.vectors import (
     add_diagonal,
     diagonal,
     dot,
-    eps,
     extent,
     matvec,
     max_abs,
@@ -200,7 +200,7 @@ class GoldsteinPrice(Direction):
         return jnp.ones_like(at.fun)
 
     def propose(self, problem: Problem, at: Iterate, memory: Array) -> Proposal:
-        width = jnp.maximum(self.spacing * memory, eps(at.x) ** 0.5 * extent(at.x))
+        width = jnp.maximum(self.spacing * memory, precision.half_digits(at.x) * extent(at.x))
         points = at.x[None, :] + width * jnp.eye(problem.size, dtype=problem.dtype)
         hessian = (jax.vmap(jax.grad(problem.value))(points) - at.gradient[None, :]) / width
         step = -dense.lu(hessian.T).solve(at.gradient)
@@ -214,7 +214,7 @@ class GoldsteinPrice(Direction):
 
 def _floor(values: Array, axis: int | None = None) -> Array:
     """The least curvature that can be told from zero beside these."""
-    return eps(values) ** 0.75 * max_abs(values, axis)
+    return precision.noise(values) * max_abs(values, axis)
 
 
 def _shifted_step(model: Quadratic, shift: Array) -> Array:

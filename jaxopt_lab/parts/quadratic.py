@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg import dense
 from jaxopt_lab.linalg.dense_algebra import DenseMatrix, as_array
 from jaxopt_lab.linalg.interface import Matrix
-from jaxopt_lab.linalg.vectors import add_diagonal, dot, eps, max_abs, norm, scatter_pattern
+from jaxopt_lab.linalg.vectors import add_diagonal, dot, max_abs, norm, scatter_pattern
 from jaxopt_lab.xla import loops
 
 # How many products the search for negative curvature may take when there is no matrix.
@@ -119,7 +120,7 @@ class Quadratic:
 
     @property
     def _noise(self) -> float:
-        return eps(self.gradient) ** (2 / 3)
+        return precision.solved(self.gradient)
 
     def _lowest_eigenvector(self) -> Array:
         values, vectors = dense.eigh(self.matrix)
@@ -129,7 +130,7 @@ class Quadratic:
         """Conjugate gradients cannot solve for a generic vector without meeting every sign."""
         pattern = scatter_pattern(self.gradient)
         most = min(2 * pattern.size + 10, _PROBE_STEPS)
-        end = self.conjugate_gradients(pattern, jnp.inf, eps(pattern) ** 0.5, most)
+        end = self.conjugate_gradients(pattern, jnp.inf, precision.half_digits(pattern), most)
         way, size = end.direction / norm(end.direction), max_abs(self.hessian.mv(pattern))
         return jnp.where(end.blocked & (self.curvature(way) < -self._noise * size), way, 0.0)
 
@@ -140,7 +141,7 @@ def forcing(gradient: Array, previous: Array) -> Array:
     It tightens as the gradient falls, which keeps the convergence superlinear in any units.
     """
     ratio = jnp.where(previous > 0, norm(gradient) / previous, 1.0)
-    return jnp.clip(ratio**1.5 / 2, eps(gradient) ** 0.5, 0.1)
+    return jnp.clip(ratio**1.5 / 2, precision.half_digits(gradient), 0.1)
 
 
 def to_boundary(start: Array, direction: Array, radius: Array) -> Array:

@@ -11,11 +11,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Iterate, Linearisation, Problem
 from jaxopt_lab.core.solver import require
 from jaxopt_lab.linalg.dense_algebra import DenseMatrix
 from jaxopt_lab.linalg.interface import Matrix
-from jaxopt_lab.linalg.vectors import all_finite, dot, eps, matvec, norm, vecmat
+from jaxopt_lab.linalg.vectors import all_finite, dot, matvec, norm, vecmat
 from jaxopt_lab.parts.direction import Direction, Move, Proposal, first_scale, stiffening
 from jaxopt_lab.parts.lagrangian import LagrangianHessian
 from jaxopt_lab.parts.settings import is_between, require_part
@@ -101,7 +102,7 @@ class SR1(InverseUpdate):
 
     def apply(self, h: Array, s: Array, y: Array) -> Array:
         miss = s - matvec(h, y)
-        safe = jnp.abs(dot(miss, y)) > eps(h) ** 0.5 * norm(miss) * norm(y)
+        safe = jnp.abs(dot(miss, y)) > precision.half_digits(h) * norm(miss) * norm(y)
         return jnp.where(safe, h + jnp.outer(miss, miss / dot(miss, y)), h)
 
 

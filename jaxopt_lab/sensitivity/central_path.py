@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.linalg.interface import Matrix, Saddle
-from jaxopt_lab.linalg.vectors import eps, join, max_abs, norm, scatter_pattern
+from jaxopt_lab.linalg.vectors import join, max_abs, norm, scatter_pattern
 from jaxopt_lab.sensitivity import curvature
 from jaxopt_lab.sensitivity.multipliers import slacks_at, split_pairs
 from jaxopt_lab.xla import loops
@@ -48,7 +49,7 @@ def centre(
     def step(carry: tuple[_Unknowns, _Residual, Array, Array]) -> tuple:
         old, residual, _, count = carry
         new, residual, moved = path.search(old, residual, path.newton(old, residual))
-        return new, residual, moved & (path.error(residual) > eps(x) ** 0.6), count + 1
+        return new, residual, moved & (path.error(residual) > precision.solved(x)), count + 1
 
     start = (path.start, path.residual(path.start), wanted & (barrier > 0), jnp.asarray(0))
     end, residual, *_ = loops.while_loop(lambda c: c[2] & (c[3] < _MOST_STEPS), step, start)
@@ -174,7 +175,9 @@ def _inverse_curvatures(
     slope, bend = max_abs(gradient), max_abs(curvatures * jnp.maximum(1.0, jnp.abs(x)))
     # A variable without curvature is moved by any slope that the test of success would notice.
     floor = jnp.where(slope > 0, jnp.minimum(jnp.maximum(slope, bend), 1.0), 1.0)
-    floor = jnp.maximum(floor, jnp.maximum(eps(x) ** 0.25 * slope, eps(x) ** 0.5 * bend))
+    floor = jnp.maximum(
+        floor, jnp.maximum(precision.secant_step(x) * slope, precision.half_digits(x) * bend)
+    )
     variables = 1 / jnp.maximum(curvatures, floor / jnp.maximum(1.0, jnp.abs(x)))
     first, second = (jacobian.mv(jnp.sqrt(variables) * scatter_pattern(x, k)) for k in range(2))
     least = jacobian.row_norms() ** 2 * jnp.min(variables)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg.dense import SMALL
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, DenseMatrix
 from jaxopt_lab.linalg.interface import Matrix
-from jaxopt_lab.linalg.vectors import eps
 from jaxopt_lab.sensitivity.gates import Change
 from jaxopt_lab.xla.staging import fused
 
@@ -78,7 +78,7 @@ def _differences(problem: Problem, fun: Callable[[Array], Array], x: Array) -> A
     """The slope along each variable of the parabola through three points of the box."""
     box = lax.stop_gradient(problem)
     below, above = x - box.lower, box.upper - x
-    reach = eps(x) ** (1 / 3) * jnp.maximum(1.0, jnp.abs(x))
+    reach = precision.central_step(x) * jnp.maximum(1.0, jnp.abs(x))
     is_central = jnp.minimum(below, above) >= reach
     inward = jnp.minimum(reach, jnp.maximum(below, above) / 2) * jnp.where(above >= below, 1, -1)
     offsets = jnp.where(is_central, jnp.stack([-reach, reach]), jnp.stack([inward, 2 * inward]))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.certificate import certify
 from jaxopt_lab.core.problem import Function, Multipliers, Problem
 from jaxopt_lab.linalg.dense_algebra import DenseMatrix, as_array
@@ -148,8 +149,8 @@ class _Site:
         signs = jnp.stack([sign, 0 * sign])
         hessian, of_rows = jax.vmap(self.hessian, (None, None, 0))(self.x, rows, signs)
         # Second derivatives by differences have half the digits.
-        precision = 20 * eps(tol) if problem.derivative_order() == 2 else eps(tol) ** 0.5
-        rounding = precision * jnp.maximum(max_abs(hessian), max_abs(of_rows))
+        accuracy = 20 * eps(tol) if problem.derivative_order() == 2 else precision.half_digits(tol)
+        rounding = accuracy * jnp.maximum(max_abs(hessian), max_abs(of_rows))
         shares, gap = self._duality(gradient, weights, hessian, rounding)
         signed = dataclasses.replace(problem, objective=Partial(_times, sign, problem.objective))
         at = self.at._replace(fun=sign * self.fun, gradient=sign * self.at.gradient)
@@ -206,7 +207,9 @@ class _Site:
         normals, known = self.normals, jnp.where(all_finite(hessian), hessian, 0.0)
         slope, bend = max_abs(gradient), max_abs(known)
         unit = jnp.minimum(jnp.maximum(slope, bend), 1.0)
-        floor = jnp.maximum(eps(slope) ** 0.25 * slope, eps(slope) ** 0.5 * bend)
+        floor = jnp.maximum(
+            precision.secant_step(slope) * slope, precision.half_digits(slope) * bend
+        )
         floor = jnp.where(unit > 0, jnp.maximum(unit, floor), 1.0)
 
         # Taken along each eigenvector, a steep direction cannot excuse a slope in a flat one.

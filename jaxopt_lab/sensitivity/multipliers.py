@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
 from jaxopt_lab.linalg.vectors import eps, join, matvec, max_abs, vecmat
@@ -64,7 +65,7 @@ def fit_weights(problem: Problem, normals: Normals, gradient: Array) -> Array:
     They minimise the errors in stationarity and in complementarity together, so that no threshold
     has to say which constraints are active. Only that of an equality may be negative.
     """
-    near = normals.distances <= eps(gradient) ** 0.125
+    near = normals.distances <= precision.nearby(gradient)
     matrix = jnp.where(near[:, None], normals.matrix, 0.0)
     distances = jnp.where(near, normals.distances, 0.0)
     if not problem.n_rows:

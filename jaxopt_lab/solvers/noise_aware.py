@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lab.core import stopping
+from jaxopt_lab.core import probes, stopping
 from jaxopt_lab.core.certificate import Certificate
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
@@ -41,8 +41,11 @@ _IDLE_BEFORE_AUDIT = 2
 
 
 class Audit(NamedTuple):
+    """`is_symmetric` says that the point may be a saddle, on whose ridge no gradient leaves it."""
+
     passed: Array
     feasible: Array
+    is_symmetric: Array
     noise: Noise
     step: Array
 
@@ -58,6 +61,7 @@ class State(NamedTuple):
     restarts: Array
     earlier_evaluations: Array
     passed: Array
+    has_left: Array
 
 
 def adapt(problem: Problem, solver: Solver) -> tuple[Problem, Solver]:
@@ -111,7 +115,7 @@ class NoiseAware(Solver):
         iterate = inner.iterate._replace(settled=no, status=first_status())
         worst = jnp.full((), jnp.inf, problem.dtype)
         scale = Scale.blank(iterate)
-        return State(iterate, inner, step, found, scale, count, worst, count, count, no)
+        return State(iterate, inner, step, found, scale, count, worst, count, count, no, no)
 
     def step(self, problem: Problem, state: State) -> State:
         problem = confined.with_step(problem, state.step)
@@ -127,13 +131,19 @@ class NoiseAware(Solver):
         audit = loops.when(
             ended | ((state.idle_steps == _IDLE_BEFORE_AUDIT) & _has_stepped(new)),
             lambda: _audit(problem, state),
-            Audit(no, no, state.noise, state.step),
+            Audit(no, no, no, state.noise, state.step),
         )
         differs = jnp.any((audit.step < state.step / 2) | (audit.step > 2 * state.step))
-        again = differs & ~audit.passed & (state.restarts < _MOST_RESTARTS)
-        state = state._replace(noise=audit.noise, passed=audit.passed)
+        # A Hessian would take 2n² runs. Beginning again beside the point leaves any saddle.
+        leaves = audit.passed & audit.is_symmetric & ~state.has_left
+        audit = audit._replace(passed=audit.passed & ~leaves)
+        again = leaves | (differs & ~audit.passed & (state.restarts < _MOST_RESTARTS))
+        x = new.x + jnp.where(leaves, probes.generic_move(problem, new.x), 0.0)
+        state = state._replace(
+            noise=audit.noise, passed=audit.passed, has_left=state.has_left | leaves
+        )
         evaluations = state.earlier_evaluations + new.evaluations
-        state = loops.when(again, lambda: self._restart(problem, state, audit.step), state)
+        state = loops.when(again, lambda: self._restart(problem, state, x, audit.step), state)
 
         in_noise = (new.status == Status.INFEASIBLE) & audit.feasible
         status = first_status(
@@ -164,9 +174,9 @@ class NoiseAware(Solver):
         )
         return loops.select(_has_stepped(new), noted, state)
 
-    def _restart(self, problem: Problem, state: State, step: Array) -> State:
+    def _restart(self, problem: Problem, state: State, x: Array, step: Array) -> State:
         old = state.inner.iterate
-        start = Start(old.x, old.multipliers)
+        start = Start(problem.clip(x), old.multipliers)
         return state._replace(
             inner=self.method.init(confined.with_step(problem, step), start),
             step=step,
@@ -209,7 +219,7 @@ def _audit(problem: Problem, state: State) -> Audit:
     level_enough = jnp.abs(slope) + blur <= tol * terms + _STEEPEST * size
     flat = (jnp.abs(slope) <= allowed) & (jnp.abs(checked) <= allowed + check_blur) & level_enough
 
-    # The verdict's own tests of feasibility and complementarity, with the noise allowed for.
+    # The stopping test's own measures of feasibility and complementarity, with the noise allowed for.
     exact = stopping.tolerances(problem, iterate, state.scale)
     margin = exact.rows + _MARGIN * (found.level[1:] + eps(x) * state.scale.rows)
     feasible = jnp.all(problem.violations(iterate.constraints) <= margin)
@@ -224,7 +234,11 @@ def _audit(problem: Problem, state: State) -> Audit:
     longer = jnp.where(bend > 0, jnp.maximum(step, jnp.cbrt(level / bend) / 2), step)
     better = jnp.where(bias > check_blur + tol * terms / 2, shorter, longer)
     passed = jnp.all(flat | (length == 0)) & feasible & complementary
-    return Audit(passed, feasible, found, _usable(better, found))
+    is_free = (problem.lower < x) & (x < problem.upper)
+    curves_down = (beside - slope) * noise.inward(problem, x) < -check_blur * length
+    is_twin = jnp.diff(jnp.sort(jnp.where(is_free & (x != 0), x, jnp.nan))) == 0
+    is_symmetric = jnp.any(is_free & (iterate.gradient == 0) & curves_down) | jnp.any(is_twin)
+    return Audit(passed, feasible, is_symmetric, found, _usable(better, found))
 
 
 def _two_more_slopes(problem: Problem, iterate: Iterate, step: Array) -> Array:

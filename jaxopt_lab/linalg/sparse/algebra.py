@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.interface import Matrix, Saddle, SaddleFactor
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra
 from jaxopt_lab.linalg.sparse import banded
 from jaxopt_lab.linalg.sparse.factor import factorise
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix, is_sparse, take
 from jaxopt_lab.linalg.sparse.pattern import Pattern
-from jaxopt_lab.linalg.vectors import eps, max_abs, scatter_pattern
+from jaxopt_lab.linalg.vectors import max_abs, scatter_pattern
 from jaxopt_lab.xla import loops
 
 # Passes run together until their tangents hold this many numbers.
@@ -89,7 +90,7 @@ class Colouring:
             return matrix
         probe = loops.vary(scatter_pattern(x), loops.varying_axes(x))
         sizes = matrix.row_norms()
-        allowed = eps(x) ** 0.375 * (sizes + eps(x) ** 0.25 * max_abs(sizes))
+        allowed = precision.mismatch(x) * (sizes + precision.secant_step(x) * max_abs(sizes))
         agrees = jnp.all(jnp.abs(forward(probe) - matrix.mv(probe)) <= allowed)
         return SparseMatrix(jnp.where(agrees, matrix.data, jnp.nan), self.pattern)
 

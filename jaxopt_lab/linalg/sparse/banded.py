@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.interface import Saddle
 from jaxopt_lab.linalg.sparse import cyclic
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix, take
@@ -52,7 +53,7 @@ def band_of(system: Saddle) -> Band | None:
 def factorise(system: Saddle, band: Band) -> BandedFactor:
     scale = equilibrate(lax.stop_gradient(system))
     values, diagonal = _entries(system, band, scale)
-    penalised = jnp.where(band.is_variable, diagonal, diagonal - eps(scale) ** 0.5)
+    penalised = jnp.where(band.is_variable, diagonal, diagonal - precision.half_digits(scale))
 
     def in_sequence(values: Array, penalised: Array) -> tuple[_Pivots, Array]:
         fronts = take(values, band.fronts), band.slots, take(penalised, band.turns)
@@ -75,7 +76,9 @@ def _entries(system: Saddle, band: Band, scale: Array) -> tuple[Array, Array]:
         jnp.pad(scale * join([diagonal, -system.dual_shift]) * scale, (0, 1)), band.order
     )
     # Enough to lift dependent rows clear of rounding, and little enough to refine away.
-    lift = eps(scale) ** 0.75 * np.where(band.is_variable, 0.01, -1.0) * (band.order < scale.size)
+    lift = (
+        precision.noise(scale) * np.where(band.is_variable, 0.01, -1.0) * (band.order < scale.size)
+    )
     blocks = [_scaled(hessian, moving, moving), _scaled(jacobian, of_rows, moving)]
     return join([*blocks, jnp.array(CONSTANTS, dtype), diagonal + lift.astype(dtype)]), diagonal
 
@@ -100,7 +103,7 @@ def _solve_cyclically(factor: BandedFactor, system: Saddle, rhs: Array) -> Array
 
 def _refined(inverse: Callable[[Array], Array], system: Saddle, scale: Array, rhs: Array) -> Array:
     """Refining against the unregularised matrix takes the regularisation's error back out."""
-    band, goal = band_of(system), eps(rhs) ** 0.75 * max_abs(rhs)
+    band, goal = band_of(system), precision.noise(rhs) * max_abs(rhs)
     assert band is not None
 
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:

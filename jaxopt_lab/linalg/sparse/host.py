@@ -19,14 +19,16 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.sparse.pattern import Pattern
 from jaxopt_lab.xla import memory
 
-_EPS = float(np.finfo(float).eps)
+# The host works in float64, whatever the dtype of the solve.
+_DOUBLE = np.float64(1)
 _EQUILIBRATION_PASSES = 3
 # Dividing by the shift in one block leaves an error of eps / shift in the other, which must stay
 # well below the shift itself.
-_SHIFT = 4 * _EPS**0.5
+_SHIFT = 4 * precision.half_digits(_DOUBLE)
 # Factors larger than this have too few correct digits for their signs to be believed.
 _MOST_GROWTH = 100 / _SHIFT
 _MOST_REFINEMENTS = 12
@@ -234,7 +236,6 @@ class _Workspace:
     def load(self, numbers: tuple[np.ndarray, ...]) -> None:
         layout = self._layout
         self._numbers = tuple(np.array(array) for array in numbers)
-        self._eps = float(np.finfo(numbers[0].dtype).eps)
         values = layout.assemble(numbers)
         self._scale = layout.equilibrate(values, float(numbers[-1]))
         values *= self._scale[layout.rows]
@@ -244,7 +245,9 @@ class _Workspace:
         self._positive = self._shifted.factor(values, self._shift) if self._is_finite else None
         self._pivoted_positive = functools.cache(
             # Enough to lift dependent rows clear of rounding, and little enough to refine away.
-            functools.partial(self._factor_pivoted, max(_EPS**0.75, self._eps))
+            functools.partial(
+                self._factor_pivoted, max(precision.noise(_DOUBLE), precision.eps(numbers[0]))
+            )
         )
         self._has_unlifted = functools.cache(self._factor_unlifted)
 
@@ -269,10 +272,10 @@ class _Workspace:
             return solution
         if self._positive is not None:
             solution, error = self._refine(self._shifted.solve, rhs)
-        if error > self._eps**0.625 and self._pivoted_positive() is not None:
+        if error > precision.solved(self._numbers[0]) and self._pivoted_positive() is not None:
             other, other_error = self._refine(self._pivoted.solve, rhs)
             solution, error = (solution, error) if error < other_error else (other, other_error)
-            if error > self._eps**0.625 and self._has_unlifted():
+            if error > precision.solved(self._numbers[0]) and self._has_unlifted():
                 other, other_error = self._refine(self._unlifted.solve, rhs)
                 solution = other if other_error < error / 2 else solution
         return self._scale * solution
@@ -288,7 +291,8 @@ class _Workspace:
         size = _largest(rhs) + 1e-4 * _largest(solution)
         best, error, idle = solution, _largest(residual), 0
         earlier: list[tuple[np.ndarray, np.ndarray]] = []
-        while error > self._eps**0.75 * size and idle < 2 and len(earlier) < _MOST_REFINEMENTS:
+        goal = precision.noise(self._numbers[0]) * size
+        while error > goal and idle < 2 and len(earlier) < _MOST_REFINEMENTS:
             correction = solve(residual)
             image = self._balanced @ correction
             for old_correction, old_image in earlier:

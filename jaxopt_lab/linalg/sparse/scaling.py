@@ -7,8 +7,9 @@ every row is balanced.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.interface import Saddle
-from jaxopt_lab.linalg.vectors import eps, join, max_abs
+from jaxopt_lab.linalg.vectors import join, max_abs
 
 
 def equilibrate(system: Saddle) -> Array:
@@ -31,7 +32,7 @@ def equilibrate(system: Saddle) -> Array:
 
 def _usual_curvature(system: Saddle) -> Array:
     """The Hessian's. A barrier's spread over many decades, so they count only if it has none."""
-    curvatures, rounding = system.hessian.row_norms(), eps(system.shift) ** 0.5
+    curvatures, rounding = system.hessian.row_norms(), precision.half_digits(system.shift)
     added = _geometric_mean(jnp.abs(system.shift), 0.0, 0.0)
     own = _geometric_mean(curvatures, rounding * max_abs(curvatures), added)
     return jnp.where(own > 0, jnp.maximum(own, rounding * added), 1.0)

@@ -2,7 +2,7 @@
 
 A dense one is decomposed whole. The others are restricted to the plane of the gradient and the
 Gauss-Newton step (Byrd, Schnabel and Shultz, 1988), which comes from the augmented system or a
-Krylov method. Either way the steps and the verdict see the same few numbers.
+Krylov method. Either way the steps and the stopping test see the same few numbers.
 """
 
 import jax

@@ -10,7 +10,7 @@ projection (Golub and Pereyra, 1973), which also follows the curved valleys that
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -18,8 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.core import precision
-from jaxopt_lab.core.certificate import Certificate, certify
-from jaxopt_lab.core.hessians import lagrangian_hessian
+from jaxopt_lab.core.certificate import Certificate
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, Step, require
@@ -35,19 +34,18 @@ from jaxopt_lab.linalg.vectors import (
     matvec,
     max_abs,
     norm,
-    positive_or,
     ratio,
     tiny,
     vecmat,
 )
 from jaxopt_lab.parts.radius import ACCEPTED, next_radius
+from jaxopt_lab.solvers.least_squares.certificate import certify_fit
 from jaxopt_lab.solvers.least_squares.jacobian import is_dense, linearise, mend
 from jaxopt_lab.solvers.least_squares.model import Model, examine, is_on_plateau
 from jaxopt_lab.solvers.least_squares.objective import (
     Roles,
     classify,
     count_residuals,
-    rescaled,
     residual_of,
 )
 from jaxopt_lab.xla import loops
@@ -241,27 +239,7 @@ class LevenbergMarquardt(Solver):
         return Errors(error, zero, zero)
 
     def certify(self, problem: Problem, state: State) -> Certificate:
-        """That of the sum of squares, whose Hessian shows the saddles that J cannot.
-
-        Squares resolve half the digits; the stopping test has asked for the rest. They are formed
-        in units of the residuals' terms, so that they do not underflow.
-        """
-        model, x = state.model, state.model.x
-        size = _power_of_two(positive_or(max_abs(model.terms), 1.0))
-        units = _power_of_two(jnp.fmin(size / model.norms, jnp.maximum(jnp.abs(x), 1.0)))
-        tol = jnp.maximum(problem.tol, precision.half_digits(x))
-        scaled = replace(rescaled(problem, units, size), tol=tol)
-        at, holds_matrices = scaled.linearise(x / units), is_dense(problem)
-        hessian = lagrangian_hessian(scaled, at.x, at.constraints, holds_matrices)
-        found = certify(scaled, at, at.constraints, hessian)
-        error = found.error / tol * problem.tol
-        if holds_matrices:
-            # The squares hide a direction that J barely resolves, unless it has real curvature.
-            way = ratio(model.unresolved / units, max_abs(model.unresolved / units))
-            terms = dot(jnp.abs(way), hessian.magnitudes().mv(jnp.abs(way)))
-            is_hidden = dot(way, hessian.mv(way)) < precision.noise(x) * terms
-            error = jnp.where(is_hidden, jnp.inf, error)
-        return found._replace(error=error, step=found.step * units)
+        return certify_fit(problem, state.model)
 
 
 @dataclass(frozen=True)
@@ -283,10 +261,6 @@ class GaussNewton(LevenbergMarquardt):
 
     def resize(self, radius: Array, length: Array, gain: Array) -> Array:
         return jnp.where(gain > ACCEPTED, jnp.inf, length / 2)
-
-
-def _power_of_two(v: Array) -> Array:
-    return jnp.ldexp(jnp.ones_like(v), jnp.frexp(v)[1] - 1)
 
 
 def _into_box(problem: Problem, model: Model, step: Array) -> Array:

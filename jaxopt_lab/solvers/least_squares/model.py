@@ -28,6 +28,7 @@ _DRIFT = 10.0
 # such as `x y = 1e-14`, makes a narrow curved valley of the way to the others' root.
 _NEARLY_SOLVED = 1e-3
 _MOST_PINNING_ROUNDS = 6
+_BY_CHANCE = 1e-5
 
 
 class Model(NamedTuple):
@@ -133,9 +134,9 @@ def examine(
         sizes = jnp.sqrt(matvec(jnp.square(right), jnp.square(norms * factors)))
         is_weak = values <= precision.noise(x) * sizes
         is_null = values <= 2 * precision.rounding(x) * sizes
-        # The F-test: a direction of mere noise takes this fraction of r with a chance of √eps.
+        # The F-test: a direction of mere noise takes this fraction of r only `_BY_CHANCE`.
         spare = residual.size - x.size
-        chance = 1 - precision.half_digits(x) ** (2 / spare) if spare > 0 else jnp.inf
+        chance = 1 - _BY_CHANCE ** (2 / spare) if spare > 0 else jnp.inf
         explains = (jnp.square(parts) > chance * dot(unit, unit)) & (is_null | (found > errors / 4))
         # Along a symmetry `x` would drift, and along a weak curved valley it would run off until
         # rounding hid the slope.

@@ -57,21 +57,19 @@ def with_residual(problem: Problem, residual: Function) -> Problem:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Rescaled:
-    squares: HalfSquares
+    residual: Function
     units: Array
     size: Array
 
     def __call__(self, u: Array) -> Array:
-        x = self.units * u
-        values = _mended(self.squares.residual, self.squares.box, x)(x) / self.size
+        values = self.residual(self.units * u) / self.size
         return dot(values, values) / 2
 
 
 def rescaled(problem: Problem, units: Array, size: Array) -> Problem:
     """The problem in `x / units`, whose objective has the squares of `residual / size`."""
-    box = problem.lower_bound, problem.upper_bound
-    lower, upper = jax.tree.map(lambda bound: bound / units, box)
-    objective = _Rescaled(HalfSquares(residual_of(problem), box), units, size)
+    lower, upper = jax.tree.map(lambda v: v / units, (problem.lower_bound, problem.upper_bound))
+    objective = _Rescaled(residual_of(problem), units, size)
     return dataclasses.replace(problem, objective=objective, lower_bound=lower, upper_bound=upper)
 
 

@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Curvature, Iterate, Problem, Start
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.linalg import dense
@@ -163,7 +164,7 @@ def _search(
         best = loops.select(lower, (x, fun, gradient), best)
         low, high = jnp.where(lower, share, low), jnp.where(lower, high, share)
         # An empty bracket ends the search. So does a narrow one, which holds a jump.
-        high = jnp.where(done | (high - low <= eps(x) ** 0.5 * low), low, high)
+        high = jnp.where(done | (high - low <= precision.half_digits(x) * low), low, high)
         # Nor is there any use in creeping up to where the function ends.
         high = jnp.where(lower & met_nan, low, high)
         share = low + (high - low) * jnp.where(low > 0, 0.5, 0.3)

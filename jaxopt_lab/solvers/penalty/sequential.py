@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxopt_lab.core import driver, stopping
+from jaxopt_lab.core import driver, precision, stopping
 from jaxopt_lab.core.problem import Iterate, Linearisation, Multipliers, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, Step, is_count, require
@@ -175,7 +175,7 @@ class SequentialMethod(Solver):
         penalty = self.initial_penalty * jnp.where(is_warm, full(self.growth) ** skipped, 1.0)
         return State(
             iterate._replace(settled=jnp.asarray(False), evaluations=count + 1),
-            jnp.minimum(penalty, max(self.initial_penalty, eps(penalty) ** -0.3)),
+            jnp.minimum(penalty, max(self.initial_penalty, 1 / precision.central_step(penalty))),
             estimates,
             sizes,
             Scale.blank(iterate),
@@ -295,16 +295,18 @@ class SequentialMethod(Solver):
         )
         # Multipliers that dwarf the objective and yet cannot lower the violation prove it minimal.
         largest = max_abs(state.estimates * state.sizes.rows)
-        is_minimal = (progress.stuck >= 3) & (largest * ulp**0.5 > state.sizes.objective)
+        is_minimal = (progress.stuck >= 3) & (
+            largest * precision.half_digits(after) > state.sizes.objective
+        )
         if new.gradient is not None:
             is_minimal &= max_abs(new.stationarity * lengths(problem, new.x)) <= 1e-2 * largest
         status = first_status(
-            (is_minimal & (after > ulp**0.75), Status.INFEASIBLE),
+            (is_minimal & (after > precision.noise(after)), Status.INFEASIBLE),
             (progress.futile >= _MOST_FUTILE_STEPS, Status.STALLED),
         )
         return state._replace(
             iterate=new._replace(status=status),
-            penalty=jnp.minimum(penalty, ulp**-1.5),
+            penalty=jnp.minimum(penalty, precision.largest_penalty(penalty)),
             progress=progress,
         )
 
@@ -332,7 +334,7 @@ def _slackness(problem: Problem, state: State) -> Array:
 def _ran_away(problem: Problem, state: State, new: Iterate, how: Array) -> Array:
     """Whether the objective overcame the penalty and drew `x` far from the feasible set."""
     before, after = (_violation(problem, state, point) for point in (state.iterate, new))
-    rounding = eps(after) ** 0.5 * new.row_norms * extent(new.x)
+    rounding = precision.half_digits(after) * new.row_norms * extent(new.x)
     is_feasible = jnp.all(problem.violations(new.constraints) <= rounding)
     return ~is_feasible & ((how == Status.UNBOUNDED) | (after > 10 * jnp.maximum(before, 0.1)))
 
@@ -346,7 +348,7 @@ def _refine(problem: Problem, at: Linearisation, plain: Iterate, curvatures: Any
     free = (multipliers.lower + multipliers.upper == 0) & (problem.lower < problem.upper)
     system = Saddle(
         problem.algebra.hessian(lambda x: 0 * jnp.sum(x), x),
-        eps(x) ** 0.25 / lengths(problem, x) ** 2,
+        precision.secant_step(x) / lengths(problem, x) ** 2,
         at.jacobian.scale_rows(jnp.sqrt(curvatures)),
         jnp.ones_like(curvatures),
         free,

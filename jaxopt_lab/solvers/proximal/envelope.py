@@ -38,7 +38,7 @@ class _Envelope(Composite):
 def certify_composite(problem: Composite, x: Array, slope: Array, steps: Array) -> Certificate:
     """`slope` is the smooth part's gradient, and `steps` are well within the stable ones."""
     fields = {each.name: getattr(problem, each.name) for each in dataclasses.fields(problem)}
-    envelope = _Envelope(**fields | {"algebra": MatrixFreeAlgebra()}, steps=steps)
+    envelope = dataclasses.replace(_Envelope(**fields, steps=steps), algebra=MatrixFreeAlgebra())
     product = lambda v: v / steps
     if problem.derivative_order() == 2:
         hessian = lagrangian_hessian(envelope, x, x[:0], holds_matrices=False)

@@ -20,7 +20,7 @@ from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.interface import Algebra
-from jaxopt_lab.linalg.vectors import all_finite, dot, eps
+from jaxopt_lab.linalg.vectors import all_finite, dot
 from jaxopt_lab.solvers.proximal.composite import (
     Composite,
     metric,
@@ -109,7 +109,7 @@ class ProximalGradient(Solver):
         # Gradients show the curvature long after values have stopped resolving the decrease.
         shift, noise = x - ahead, precision.noise(x)
         squared = dot(shift, curvatures * shift)
-        is_noise = squared <= noise**2 * dot(x, curvatures * x)
+        is_noise = squared <= dot(noise * x, noise * curvatures * x)
         stable = lax.stop_gradient(squared / dot(shift, slope - slope_ahead))
         stable = jnp.where((stable > 0) & ~is_noise, stable, jnp.inf)
         blur = noise * (jnp.abs(old.fun) + dot(jnp.abs(state.slope), jnp.abs(old.x)))
@@ -127,7 +127,9 @@ class ProximalGradient(Solver):
         kept = old._replace(x=jnp.where(is_singular, problem.beside(x), old.x), evaluations=count)
         at = loops.select(taken, new._replace(pending=~taken), kept._replace(pending=~taken))
         return State(
-            iterate=at._replace(status=first_status((length < eps(x) ** 2, Status.STALLED))),
+            iterate=at._replace(
+                status=first_status((length < precision.least_scale(x), Status.STALLED))
+            ),
             slope=jnp.where(taken, slope, state.slope),
             move=jnp.where(is_downhill, x - old.x, 0.0),
             turn=jnp.where(is_downhill, slope - state.slope, 0.0),

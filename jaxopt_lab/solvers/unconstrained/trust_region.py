@@ -177,7 +177,7 @@ class TrustRegion(Solver):
         first = positive_or(norm(at.gradient / metric), size) if self.scaled else size / 2
         radius = jnp.where(starting, self.radius or first, radius)
         # Below this no step would move even a variable that has shrunk to its rounding.
-        least = precision.rounding(x) ** 2 * size
+        least = 4 * precision.least_scale(x) * size
         is_spent = ~accepted & ~aside & ~following & (~(radius > least) | jnp.all(x == old.x))
         radius = jnp.fmax(radius, least)
 

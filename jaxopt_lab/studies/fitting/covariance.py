@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg import svd
 from jaxopt_lab.linalg.svd import reciprocal
 from jaxopt_lab.linalg.vectors import eps, matmul, norm
@@ -40,7 +41,7 @@ def _analyse(jacobian: Array) -> Information:
     seen = values > 4 * sum(jacobian.shape) ** 0.5 * eps(values)
     directions = jnp.where(seen[:, None], directions, 0.0)
     root = directions * reciprocal(values)[:, None]
-    identifiable = jnp.sum(directions**2, axis=0) > 1 - eps(values) ** 0.5
+    identifiable = jnp.sum(directions**2, axis=0) > 1 - precision.half_digits(values)
     return Information(matmul(root.T, root), lengths, identifiable, jnp.sum(seen, dtype=jnp.int32))
 
 
