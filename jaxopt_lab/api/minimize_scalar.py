@@ -1,4 +1,4 @@
-"""The front door for one variable."""
+"""Minimisation in one variable."""
 
 from collections.abc import Callable
 from typing import Any
@@ -36,7 +36,8 @@ def minimize_scalar(
     Args:
         lower: A number. None or infinite: that side is found by striding downhill.
         upper: Likewise.
-        x0: The first point. By default it is 0.382 of the way from `lower` to `upper`, or zero.
+        x0: The first point. By default it is 0.382 of the way from `lower` to `upper`. An end that
+            is absent, or as far out as 1e19, does not count; with neither it is zero.
         solver: `jl.scalar.Brent()` by default, `jl.scalar.GoldenSection()`, or any other.
         **options: Those of `minimize`, such as `tol` and `max_steps`.
     """
@@ -57,10 +58,13 @@ def _inside(lower: Any, upper: Any) -> Any:
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
     dtype = float_type(lower, upper)
     lower, upper = (read_limits(xp.asarray(end), dtype) for end in (lower, upper))
-    has_low, has_high = xp.isfinite(lower), xp.isfinite(upper)
+    # An end such as 1e20 stands for no limit, and a start near it would overflow when squared.
+    far = np.sqrt(np.finfo(np.float32).max) / 2
+    has_low, has_high = (lower > -far) | (upper < -far), (upper < far) | (lower > far)
+    has_low, has_high = has_low & xp.isfinite(lower), has_high & xp.isfinite(upper)
     low, high = xp.where(has_low, lower, 0.0), xp.where(has_high, upper, 0.0)
     inward = xp.where(has_low, xp.maximum(1.0, abs(low)), -xp.maximum(1.0, abs(high)))
     inward = xp.where(has_low | has_high, inward, 0.0)
-    share = (3 - 5**0.5) / 2
-    between = (1 - share) * low + share * high
+    fraction = (3 - 5**0.5) / 2
+    between = (1 - fraction) * low + fraction * high
     return xp.asarray(xp.where(has_low & has_high, between, low + high + inward), dtype)

@@ -53,7 +53,8 @@ def test_brackets_a_minimum_without_bounds(solver, centre):
 
 
 def test_golden_section_shrinks_by_the_golden_ratio():
-    widths = np.asarray(solve(GOLDEN, KINK, 0.3, 0, 1).history.optimality[:25])
+    history = solve(GOLDEN, KINK, 0.3, 0, 1).history
+    widths = np.asarray(history.optimality * history.x)[:25]
     assert_allclose(widths[1:] / widths[:-1], (5**0.5 - 1) / 2, rtol=1e-6)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.solver import require
 from jaxopt_lab.linalg.vectors import norm, tiny
-from jaxopt_lab.solvers.derivative_free.ledger import Ledger, inward, units
+from jaxopt_lab.solvers.derivative_free.ledger import Ledger, inward
 from jaxopt_lab.solvers.derivative_free.line import Reached, search_line
 from jaxopt_lab.solvers.derivative_free.local import LocalSearch
 from jaxopt_lab.xla import loops
@@ -57,11 +57,13 @@ class AlternatingVariables(LocalSearch):
     extrapolates: ClassVar[bool] = False
 
     def begin(self, problem: Problem, ledger: Ledger, radius: Array) -> Directions:
-        axes, unit = jnp.eye(problem.size, dtype=radius.dtype), units(problem, ledger.best.x)
+        axes = jnp.eye(problem.size, dtype=radius.dtype)
+        unit = ledger.scales(problem, ledger.best.x)
         return Directions(axes, jnp.full(problem.size, radius), unit, jnp.zeros_like(radius))
 
     def carry_over(self, old: Directions, new: Directions) -> Directions:
-        return old._replace(steps=new.steps)
+        alike = jnp.all((old.unit < 2 * new.unit) & (new.unit < 2 * old.unit))
+        return loops.select(alike, old._replace(steps=new.steps), new)
 
     def move(
         self, problem: Problem, ledger: Ledger, memory: Directions, target: Array
@@ -110,7 +112,8 @@ class RotatingDirections(AlternatingVariables):
         squares = jnp.cumsum(lengths[::-1] ** 2)[::-1, None]
         later = lengths[:-1, None] * remaining[1:] - squares[1:] * old[:-1]
         turned = jnp.concatenate([remaining[:1], later / jnp.sqrt(squares[:-1] * squares[1:])])
-        return directions._replace(rows=jnp.where(squares > tiny(old) ** 0.5, turned, old))
+        # The divisor is a product of two squares, which must not underflow.
+        return directions._replace(rows=jnp.where(squares * squares > tiny(old), turned, old))
 
 
 @dataclass(frozen=True, kw_only=True)

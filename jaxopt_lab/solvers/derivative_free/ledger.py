@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
+from jaxopt_lab.core.variable_scales import scale_floor, starting_scales, variable_scales
 from jaxopt_lab.linalg.vectors import all_finite
 from jaxopt_lab.xla import loops
 
@@ -61,6 +63,8 @@ class Ledger(NamedTuple):
 
     Attributes:
         exhausted: Whether an evaluation has been refused. All later ones are refused too.
+        typical: The scales of the variables at the start, or as last calibrated.
+        floor: The least scale of each variable.
     """
 
     best: Sample
@@ -68,6 +72,8 @@ class Ledger(NamedTuple):
     spent: Array
     budget: Array
     exhausted: Array
+    typical: Array
+    floor: Array
 
     @classmethod
     def open(cls, problem: Problem, x: Array, budget: int) -> "Ledger":
@@ -79,7 +85,12 @@ class Ledger(NamedTuple):
             spent=jnp.asarray(1, jnp.int32),
             budget=jnp.asarray(min(budget, 2**31 - 1), jnp.int32),
             exhausted=jnp.asarray(False),
+            typical=starting_scales(problem, x),
+            floor=scale_floor(problem, x),
         )
+
+    def scales(self, problem: Problem, x: Array) -> Array:
+        return variable_scales(problem, x, self.typical)
 
     def least(self, problem: Problem) -> Array:
         return self.merit.of(problem, self.best)
@@ -123,10 +134,9 @@ def misses(problem: Problem, rows: Array) -> Array:
     return jnp.where(is_eq(problem), rows, jnp.minimum(rows, 0.0))
 
 
-def units(problem: Problem, x: Array) -> Array:
-    """The length that counts as a large move of each variable: its size, or its box if narrower."""
-    size, width = jnp.maximum(jnp.abs(x), 1.0), problem.upper - problem.lower
-    return jnp.where(width > 0, jnp.minimum(size, width), size)
+def value_rounding(value: Array) -> Array:
+    """The difference of two values of this size that rounding alone can cause."""
+    return 2 * precision.rounding(value) * jnp.abs(value)
 
 
 def inward(problem: Problem, x: Array, lengths: Array) -> Array:

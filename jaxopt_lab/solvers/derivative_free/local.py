@@ -2,7 +2,8 @@
 
 A method only has to lower a merit function until its steps are small. The poll then updates the
 multipliers and the penalty (Lewis and Torczon, 2002), and the method starts afresh. Success needs
-a fresh search that comes back to where it began, and a poll that finds nothing better.
+a fresh search that comes back to where it began, and a poll that finds nothing better, along the
+axes or between them.
 """
 
 import abc
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, is_count, require
@@ -22,12 +24,16 @@ from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.vectors import eps, extent, max_abs, tiny
 from jaxopt_lab.parts.settings import is_between
-from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Merit, misses, units
+from jaxopt_lab.solvers.derivative_free.calibration import calibrate
+from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Merit, misses
+from jaxopt_lab.solvers.derivative_free.oblique import Probe, probe
 from jaxopt_lab.solvers.derivative_free.poll import Poll, fit_multipliers, take_poll
 from jaxopt_lab.xla import loops
 
 # How far a round may stray from the feasible set, in sizes of each row.
 _FUNNEL = 10.0
+# Scales within this factor of each other count as the same.
+_SAME_SCALE = 4.0
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -55,6 +61,7 @@ class Round(NamedTuple):
         penalty: The weight of the constraints, relative to `steepness`, the objective's slope.
         gaps: How far each row was from its proper value when it began.
         futile: How many rounds in a row have made no progress.
+        row_terms: The magnitude of each row's terms when it began.
     """
 
     number: Array
@@ -64,6 +71,7 @@ class Round(NamedTuple):
     steepness: Array
     gaps: Array
     futile: Array
+    row_terms: Array
 
 
 class State(NamedTuple):
@@ -114,7 +122,7 @@ class LocalSearch(DerivativeFree):
 
     Attributes:
         radius: The length of the first steps, as a fraction of each variable's size, which is
-            `max(1, |x|)` or the width of its box if that is less.
+            `|x|`, or one at zero, or the width of its box if that is less.
     """
 
     #: How far below `tol` the steps must fall. Methods that zigzag stop early in a valley.
@@ -151,7 +159,7 @@ class LocalSearch(DerivativeFree):
         return False
 
     def dense_entries(self, problem: Problem) -> int:
-        return 8 * problem.size * (problem.size + problem.n_rows) + 2 * problem.n_rows**2
+        return 16 * problem.size * (problem.size + problem.n_rows) + 2 * problem.n_rows**2
 
     @broadcasts
     def init(self, problem: Problem, start: Start) -> State:
@@ -160,7 +168,7 @@ class LocalSearch(DerivativeFree):
             merit = ledger.merit._replace(multipliers=start.multipliers.rows)
             ledger = ledger._replace(merit=merit)
         zero, never = jnp.zeros((), problem.dtype), jnp.zeros((), jnp.int32)
-        fine = self._resolution(problem, start.x)
+        fine = self._resolution(problem, ledger)
         first = Round(
             number=never,
             origin=start.x,
@@ -169,6 +177,7 @@ class LocalSearch(DerivativeFree):
             steepness=zero,
             gaps=ledger.merit.limits,
             futile=never,
+            row_terms=jnp.ones_like(ledger.merit.limits),
         )
         blank = problem.report(start.x, ledger.best.fun, None, 1)
         iterate = report(blank._replace(settled=jnp.asarray(False)), ledger)
@@ -191,22 +200,29 @@ class LocalSearch(DerivativeFree):
 
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
         """The length of step stands for optimality; `settled` carries the poll's verdict."""
-        size = jnp.maximum(state.memory.size - 2 * _floor(problem, state.iterate.x), 0.0)
-        return Errors(size, *feasibility(problem, state.iterate))
+        size = jnp.maximum(state.memory.size - 2 * _floor(problem, state.ledger), 0.0)
+        return Errors(size, *feasibility(problem, state.iterate, state.round.row_terms))
 
     def _penalises(self, problem: Problem) -> bool:
         return self.uses_merit and problem.n_rows > 0
 
-    def _resolution(self, problem: Problem, x: Array) -> Array:
-        return jnp.maximum(self.fineness * problem.tol, _floor(problem, x))
+    def _resolution(self, problem: Problem, ledger: Ledger) -> Array:
+        return jnp.maximum(self.fineness * problem.tol, _floor(problem, ledger))
 
     def _review(self, problem: Problem, state: State, sizing: Array) -> State:
         """End a round: poll, judge the point, and set up the next round."""
-        old, centre, tol = state.round, state.ledger.best, problem.tol
-        unit, floor = units(problem, centre.x), _floor(problem, centre.x)
-        # Differences of second order are most accurate over the cube root of the precision.
-        reach = jnp.maximum(eps(tol) ** (1 / 3), jnp.minimum(2 * old.target, self.radius))
-        ledger, poll = take_poll(problem, state.ledger, reach)
+        old, tol = state.round, problem.tol
+        reach = jnp.maximum(precision.central_step(tol), jnp.minimum(2 * old.target, self.radius))
+        ledger, scales = calibrate(problem, state.ledger, reach)
+        # The merit that chose a neighbour at the very start had no sizes yet.
+        centre = loops.select(sizing, state.ledger.best, ledger.best)
+        ledger = ledger._replace(best=centre, typical=scales.search)
+        unit, floor = ledger.scales(problem, centre.x), _floor(problem, ledger)
+        # Steps that were small on the old scales need not be small on the new ones.
+        shrinkage = state.ledger.scales(problem, state.ledger.best.x) / unit
+        too_coarse = jnp.any(shrinkage > _SAME_SCALE)
+        rescaled = too_coarse | jnp.any(shrinkage < 1 / _SAME_SCALE)
+        ledger, poll = take_poll(problem, ledger, reach)
         near = 10 * jnp.maximum(tol, floor) * poll.sizes[1:]
         guess = ledger.merit.estimate(problem, centre.constraints)
         rows = fit_multipliers(problem, poll, guess, centre.constraints <= near)
@@ -217,19 +233,26 @@ class LocalSearch(DerivativeFree):
             row_norms=poll.row_norms(problem),
         )
 
-        resolution = self._resolution(problem, centre.x)
+        resolution = self._resolution(problem, ledger)
         fine = ~sizing & (old.target <= resolution + floor)
         travel = max_abs((centre.x - old.origin) / unit)
-        feasible = (feasibility(problem, iterate)[0] <= tol) & jnp.all(gaps <= near)
+        feasible = (feasibility(problem, iterate, poll.row_terms)[0] <= tol) & jnp.all(gaps <= near)
         stationary = poll.is_stationary(rows, jnp.sqrt(jnp.maximum(tol, eps(tol))))
-        passed = fine & (travel <= reach) & feasible & stationary & poll.complete & ~poll.beaten
+        # The search between the axes is costly, so it waits until the method makes no progress.
+        at_end = fine & ~too_coarse & (travel <= 3 * reach) & feasible & (poll.noise == 0)
+        start = ledger._replace(best=loops.select(poll.beaten, ledger.best, centre))
+        between = lambda: probe(problem, start, scales, reach, old.number)
+        ledger, is_lowest, descended = loops.when(at_end, between, Probe.skipped(ledger))
+        passed = is_lowest & (travel <= reach) & stationary & poll.complete & ~poll.beaten
+        travel = jnp.where(descended, max_abs((ledger.best.x - old.origin) / unit), travel)
 
         gap, last_gap = (max_abs(each / poll.row_sizes) for each in (gaps, old.gaps))
         stuck = ~feasible & (gap > 0.9 * last_gap)
         violated = max_abs(misses(problem, centre.constraints) / poll.row_sizes) > jnp.sqrt(tol)
         idle = fine & (travel <= 3 * reach) & (feasible | stuck)
         futile = jnp.where(idle | (stuck & violated), old.futile + 1, 0)
-        gives_up = futile >= (8 if self._penalises(problem) else 3)
+        futile = jnp.where(descended, jnp.minimum(futile, old.futile), futile)
+        gives_up = futile >= (8 if self._penalises(problem) else 4)
         verdict = first_status((gives_up & violated, Status.INFEASIBLE), (gives_up, Status.STALLED))
 
         # Only feasibility can need steps below the tolerance: it is judged in the rows' own units.
@@ -244,14 +267,15 @@ class LocalSearch(DerivativeFree):
             steepness=jnp.maximum(poll.sizes[0], old.steepness / 10),
             gaps=jnp.where(sizing, jnp.inf, gaps),
             futile=futile,
+            row_terms=poll.row_terms,
         )
         ledger = ledger._replace(merit=_merit(new, poll, rows))
-        # The merit that chose a neighbour at the very start had no sizes yet.
         ledger = ledger._replace(best=loops.select(passed | sizing, centre, ledger.best))
         radius = jnp.minimum(jnp.maximum(travel, 10 * reach), self.radius)
         noisy = poll.noise > 0
-        fresh = self.begin(problem, ledger, jnp.where(sizing | noisy, self.radius, radius))
-        memory = loops.select(poll.beaten | noisy, fresh, self.carry_over(state.memory, fresh))
+        fresh = self.begin(problem, ledger, jnp.where(sizing | noisy | rescaled, self.radius, radius))
+        restarts = poll.beaten | noisy | descended | rescaled
+        memory = loops.select(restarts, fresh, self.carry_over(state.memory, fresh))
         memory = self.allow_for(memory, poll.noise)
         iterate = loops.select(ledger.exhausted, state.iterate, iterate._replace(settled=passed))
         return State(
@@ -273,18 +297,24 @@ def report(iterate: Iterate, ledger: Ledger, verdict: Array | Status = Status.RU
     )
 
 
-def feasibility(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
-    """The largest violation beyond rounding, relative for small rows; and as it stands."""
+def feasibility(
+    problem: Problem, iterate: Iterate, terms: Array | None = None
+) -> tuple[Array, Array]:
+    """The largest violation beyond rounding, relative for small rows; and as it stands.
+
+    `terms` is the magnitude of each row's terms. Without it, a bound from the row norms is used.
+    """
     missed = problem.violations(iterate.constraints)
-    rounding = 16 * eps(missed) * iterate.row_norms * extent(iterate.x)
-    beyond = jnp.maximum(missed - rounding, 0.0)
-    sizes = jnp.clip(iterate.row_norms * extent(iterate.x), tiny(missed), 1.0)
+    terms = iterate.row_norms * extent(iterate.x) if terms is None else terms
+    beyond = jnp.maximum(missed - 8 * precision.rounding(missed) * terms, 0.0)
+    sizes = jnp.clip(terms, tiny(missed), 1.0)
     return max_abs(beyond / sizes), max_abs(missed)
 
 
-def _floor(problem: Problem, x: Array) -> Array:
+def _floor(problem: Problem, ledger: Ledger) -> Array:
     """The shortest step, in units, that rounding leaves meaningful."""
-    return 4 * eps(x) * extent(x / units(problem, x))
+    x = ledger.best.x
+    return 2 * precision.rounding(x) * extent(x / ledger.scales(problem, x))
 
 
 def _merit(round_: Round, poll: Poll, rows: Array) -> Merit:

@@ -27,7 +27,7 @@ from jaxopt_lab.linalg.vectors import (
 )
 from jaxopt_lab.parts.exact_step import minimise_in_ball
 from jaxopt_lab.solvers.derivative_free import quadratics
-from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, inward, is_eq, units
+from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, inward, is_eq
 from jaxopt_lab.solvers.derivative_free.local import LocalSearch
 from jaxopt_lab.solvers.derivative_free.quadratics import Quadratics
 from jaxopt_lab.xla import loops
@@ -131,7 +131,7 @@ class ModelBased(LocalSearch):
         store = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, places.shape + leaf.shape), best)
         store = store._replace(fun=jnp.where(places == 0, best.fun, jnp.inf))
         blank = Quadratics(*(jnp.zeros((count, *[n] * k), problem.dtype) for k in range(3)))
-        unit, yes = units(problem, best.x), jnp.asarray(True)
+        unit, yes = ledger.scales(problem, best.x), jnp.asarray(True)
         noise = Noise(0 * radius, best.fun, jnp.zeros((), jnp.int32))
         return Models(store, blank, best.x, unit, radius, radius, yes, ~yes, noise)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg.vectors import max_abs
-from jaxopt_lab.solvers.derivative_free.ledger import Ledger, units
+from jaxopt_lab.solvers.derivative_free.ledger import Ledger
 from jaxopt_lab.solvers.derivative_free.local import LocalSearch
 from jaxopt_lab.xla import loops
 
@@ -41,7 +41,7 @@ class HookeJeeves(LocalSearch):
 
     def begin(self, problem: Problem, ledger: Ledger, radius: Array) -> Pattern:
         x = ledger.best.x
-        return Pattern(jnp.zeros_like(x), jnp.ones_like(x), units(problem, x), radius)
+        return Pattern(jnp.zeros_like(x), jnp.ones_like(x), ledger.scales(problem, x), radius)
 
     def move(
         self, problem: Problem, ledger: Ledger, memory: Pattern, target: Array

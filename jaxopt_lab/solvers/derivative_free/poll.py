@@ -23,7 +23,7 @@ from jaxopt_lab.linalg.vectors import (
     tiny,
     vecmat,
 )
-from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, inward, is_eq, misses, units
+from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, inward, is_eq, misses
 from jaxopt_lab.xla import loops
 
 # A neighbour that fails is replaced by a nearer one, so that stray crashes do not deny success.
@@ -38,6 +38,7 @@ class Poll(NamedTuple):
     """Slopes and bends per unit of length: a row for the objective, then one for each constraint.
 
     Attributes:
+        scales: The unit of length of each variable.
         blur: The error of the objective's slopes that rounding explains.
         sides: 1 for a variable at its lower bound, -1 at its upper bound, else 0.
         complete: Whether every neighbour has values.
@@ -46,6 +47,7 @@ class Poll(NamedTuple):
     """
 
     centre: Sample
+    scales: Array
     slopes: Array
     bends: Array
     blur: Array
@@ -68,7 +70,13 @@ class Poll(NamedTuple):
     def row_norms(self, problem: Problem) -> Array:
         """How steep each constraint is in the user's variables."""
         steepness = (jnp.abs(self.slopes) + jnp.abs(self.bends))[1:]
-        return max_abs(steepness / units(problem, self.centre.x), axis=1)
+        return max_abs(steepness / self.scales, axis=1)
+
+    @property
+    def row_terms(self) -> Array:
+        """How much each constraint changes if a variable does by its scale, or its size if more."""
+        steepness = (jnp.abs(self.slopes) + jnp.abs(self.bends))[1:]
+        return max_abs(steepness * jnp.maximum(jnp.abs(self.centre.x) / self.scales, 1.0), axis=1)
 
     def lagrangian(self, rows: Array) -> tuple[Array, Array]:
         """The slopes of the Lagrangian, and the size of its bends."""
@@ -82,7 +90,7 @@ class Poll(NamedTuple):
         return jnp.all(downhill <= bend + self.blur + slack * self.sizes[0]) & (self.noise == 0)
 
     def multipliers(self, problem: Problem, rows: Array) -> Multipliers:
-        reduced = self.lagrangian(rows)[0] / units(problem, self.centre.x)
+        reduced = self.lagrangian(rows)[0] / self.scales
         lower, upper = (jnp.where(self.sides == s, s * reduced, 0.0).clip(0.0) for s in (1, -1))
         return Multipliers(rows[: problem.n_eq], rows[problem.n_eq :], lower, upper)
 
@@ -90,7 +98,7 @@ class Poll(NamedTuple):
 def take_poll(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, Poll]:
     """Evaluate the neighbours of the best point, `reach` units away."""
     centre, size = ledger.best, problem.size
-    x, unit = centre.x, units(problem, centre.x)
+    x, unit = centre.x, ledger.scales(problem, centre.x)
     # In a very narrow box a fraction of the width may not be representable.
     length = jnp.maximum(reach * unit, 16 * eps(x) * jnp.abs(x))
     below, above = x - problem.lower, problem.upper - x
@@ -117,6 +125,7 @@ def take_poll(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, P
     noisy = (roughness > rise / 5 + 4 * rounding) & (_FURTHER * reach < 1)
     return ledger, Poll(
         centre=centre,
+        scales=unit,
         slopes=jnp.where(usable, chords[:, 0] - curve * offsets[0], 0.0),
         bends=jnp.where(usable, curve * max_abs(offsets, axis=0), 0.0),
         blur=jnp.where(usable, 4 * rounding / max_abs(offsets, axis=0), 0.0),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import Array, lax
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.vectors import add_diagonal, diagonal, eps, matmul, max_abs, tiny
 
 # The cubic term and the noise, each relative to the quadratic term at the edge of the region.
@@ -54,7 +55,7 @@ def fit(old: Quadratics, steps: Array, values: Array, known: Array, level: Array
     steps = jnp.where(known[:, None], steps, 0.0)
     products, count = matmul(steps, steps.T), values.shape[1]
     # Value and slope are nearly free; more freedom would be lost to rounding.
-    freedom = eps(steps) ** -0.3
+    freedom = 1 / precision.central_step(steps)
     kernel = jnp.where(known & known[:, None], freedom * (1 + products) + products**2 / 4, 0.0)
     misses = jnp.hstack([values - old.value - jax.vmap(old.change)(steps), values])
     misses = jnp.where(known[:, None], misses, 0.0)

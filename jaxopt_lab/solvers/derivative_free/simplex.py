@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg.vectors import eps, max_abs, vecmat
-from jaxopt_lab.solvers.derivative_free.ledger import Ledger, inward, units
+from jaxopt_lab.solvers.derivative_free.ledger import Ledger, inward
 from jaxopt_lab.solvers.derivative_free.local import LocalSearch
 from jaxopt_lab.xla import loops
 
@@ -30,7 +30,7 @@ class Simplex(NamedTuple):
 class SimplexSearch(LocalSearch):
     def begin(self, problem: Problem, ledger: Ledger, radius: Array) -> Simplex:
         x, size = ledger.best.x, problem.size
-        edges = inward(problem, x, radius * units(problem, x))
+        edges = inward(problem, x, radius * ledger.scales(problem, x))
         vertices = problem.clip(x + jnp.eye(size + 1, size, -1, x.dtype) * edges)
         return Simplex(
             vertices, jnp.full(size + 1, ledger.least(problem)), jnp.asarray(True), radius
@@ -71,7 +71,7 @@ class NelderMead(SimplexSearch):
             return new, jnp.concatenate([simplex.values[:1], values])
 
         after, values = loops.when(simplex.pending, fill, (ledger, simplex.values))
-        return after, _ordered(problem, simplex.vertices, values)
+        return after, _ordered(problem, after, simplex.vertices, values)
 
     def _replace_worst(
         self, problem: Problem, ledger: Ledger, simplex: Simplex
@@ -157,15 +157,16 @@ class Multidirectional(SimplexSearch):
         ledger, _, points, values = loops.while_loop(lambda carry: carry[1] != 0, attempt, start)
         return ledger, _ordered(
             problem,
+            ledger,
             jnp.concatenate([memory.vertices[:1], points]),
             jnp.concatenate([memory.values[:1], values]),
         )
 
 
-def _ordered(problem: Problem, vertices: Array, values: Array) -> Simplex:
+def _ordered(problem: Problem, ledger: Ledger, vertices: Array, values: Array) -> Simplex:
     """The simplex with its best vertex first. One whose values are all alike has no size."""
     order = (jnp.arange(values.size) + jnp.argmin(values)) % values.size
     vertices, values = vertices[order], values[order]
-    size = max_abs((vertices - vertices[0]) / units(problem, vertices[0]))
+    size = max_abs((vertices - vertices[0]) / ledger.scales(problem, vertices[0]))
     level = jnp.max(values) - values[0] <= eps(values) * jnp.abs(values[0])
     return Simplex(vertices, values, jnp.asarray(False), jnp.where(level, 0.0, size))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lab.core import driver
+from jaxopt_lab.core import driver, precision
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, require
@@ -21,9 +21,11 @@ from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.vectors import eps, max_abs
 from jaxopt_lab.parts.settings import is_between
 from jaxopt_lab.solvers import noise_aware
+from jaxopt_lab.solvers.derivative_free.calibration import calibrate
 from jaxopt_lab.solvers.derivative_free.directions import Powell
 from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, misses
 from jaxopt_lab.solvers.derivative_free.local import DerivativeFree, broadcasts, feasibility, report
+from jaxopt_lab.solvers.derivative_free.oblique import Probe, probe
 from jaxopt_lab.solvers.derivative_free.poll import fit_multipliers, take_poll
 from jaxopt_lab.solvers.derivative_free.region import Region
 from jaxopt_lab.xla import loops
@@ -117,7 +119,9 @@ class GlobalSearch(DerivativeFree):
         budget = self.budget(problem)
         if self.max_evaluations is None:
             return budget
-        return budget - (budget // 4 if self.polish else min(2 * problem.size + 1, budget // 4))
+        # The test of a point that is not polished takes a few evaluations for each pair of axes.
+        test = 8 * (problem.size + 4) ** 2
+        return budget - (budget // 4 if self.polish else min(test, budget // 4))
 
     def check(self, problem: Problem) -> None:
         polish = self.polish
@@ -167,12 +171,10 @@ class GlobalSearch(DerivativeFree):
         return new._replace(iterate=iterate, steps=state.steps + 1, size=size, explored=explored)
 
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
-        """Only the last step can grant success, and it has then tested feasibility itself."""
+        """Only the last step sets `settled`, once its own tests have passed."""
         violation = max_abs(problem.violations(state.iterate.constraints))
-        return Errors(state.size, jnp.where(state.iterate.settled, 0.0, violation), violation)
-
-    def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
-        return state.iterate.settled
+        passed = Errors(jnp.fmin(state.size, problem.tol), jnp.zeros_like(violation), violation)
+        return loops.select(state.iterate.settled, passed, Errors(state.size, violation, violation))
 
     def _survey(self, problem: Problem, state: State) -> State:
         points = state.scene.region.fill(_key(state), self.survey_size(problem) - 1)
@@ -198,7 +200,7 @@ class GlobalSearch(DerivativeFree):
             missed = misses(problem, move.recent.constraints)
             astray = jnp.abs(jnp.mean(jnp.sign(missed), axis=0)) > 0.8
             weights = ledger.merit.weights
-            astray &= weights * max_abs(missed, axis=0) < scene.relief / eps(weights) ** 0.5
+            astray &= weights * max_abs(missed, axis=0) < scene.relief / precision.half_digits(weights)
             merit = Penalty(jnp.where(astray, _PENALTY_GROWTH * weights, weights))
             ledger = ledger._replace(merit=merit).note(problem, move.recent)
         return state._replace(ledger=ledger, memory=move.memory, size=move.size, explored=move.done)
@@ -249,20 +251,26 @@ class GlobalSearch(DerivativeFree):
 
     def _test(self, problem: Problem, state: State) -> tuple[Iterate, Array]:
         """Poll the neighbours of the best point, as the local methods do at their end."""
-        centre, tol = state.ledger.best, jnp.maximum(problem.tol, eps(problem.tol))
+        tol = jnp.maximum(problem.tol, eps(problem.tol))
         budget = state.ledger.spent + self._left(state)
         ledger = state.ledger._replace(budget=budget, exhausted=jnp.asarray(False))
-        ledger, poll = take_poll(problem, ledger, jnp.maximum(eps(tol) ** (1 / 3), 2 * tol))
+        reach = jnp.maximum(precision.central_step(tol), 2 * tol)
+        ledger, scales = calibrate(problem, ledger, reach)
+        centre = ledger.best
+        stayed = jnp.all(jnp.abs(centre.x - state.ledger.best.x) <= reach * scales.search)
+        ledger, poll = take_poll(problem, ledger._replace(typical=scales.search), reach)
         touching = centre.constraints <= 10 * tol * poll.sizes[1:]
         rows = fit_multipliers(problem, poll, jnp.zeros_like(centre.constraints), touching)
-        iterate = state.iterate._replace(
-            multipliers=poll.multipliers(problem, rows),
-            row_norms=poll.row_norms(problem),
-            evaluations=ledger.spent,
+        ledger = ledger._replace(best=centre)
+        iterate = report(state.iterate, ledger)._replace(
+            multipliers=poll.multipliers(problem, rows), row_norms=poll.row_norms(problem)
         )
         passed = poll.is_stationary(rows, jnp.sqrt(tol)) & poll.complete & ~poll.beaten
-        passed &= feasibility(problem, iterate)[0] <= tol
-        ran_out = ~passed & (state.ledger.exhausted | ledger.exhausted)
+        passed &= stayed & (feasibility(problem, iterate, poll.row_terms)[0] <= tol)
+        between = lambda: probe(problem, ledger, scales, reach, state.steps)
+        after, passed, descended = loops.when(passed, between, Probe.skipped(ledger))
+        iterate = report(iterate, after._replace(best=loops.select(descended, after.best, centre)))
+        ran_out = ~passed & (state.ledger.exhausted | after.exhausted)
         status = first_status((ran_out, Status.MAX_STEPS), (True, Status.STALLED))
         return iterate._replace(status=status, settled=passed), state.size
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.core.problem import Problem
+from jaxopt_lab.core.variable_scales import variable_scales
 from jaxopt_lab.linalg.vectors import scatter_pattern
 from jaxopt_lab.xla import loops
 
@@ -16,9 +17,8 @@ _REACH = 0.1
 
 
 def lengths(problem: Problem, x: Array) -> Array:
-    """For each variable the move that counts as large: its size or one, or the box's width."""
-    width = problem.upper - problem.lower
-    return jnp.minimum(jnp.maximum(1.0, jnp.abs(x)), jnp.where(width > 0, width, 1.0))
+    """The variable scales of steps and secants. They decide no success, so one is typical."""
+    return variable_scales(problem, x, 1.0)
 
 
 class Sizes(NamedTuple):

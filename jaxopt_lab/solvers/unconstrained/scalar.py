@@ -9,18 +9,26 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, require
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.core.stopping import Errors
-from jaxopt_lab.linalg.vectors import eps
+from jaxopt_lab.core.variable_scales import (
+    scale_floor,
+    scale_range,
+    starting_scales,
+    variable_scales,
+)
 from jaxopt_lab.parts.settings import is_between
 from jaxopt_lab.xla import loops
 
 __all__ = ["Brent", "GoldenSection"]
 
 _SECTION = (3 - 5**0.5) / 2
+# How fast strides grow while the function does not change.
+_PLATEAU_GROWTH = 30.0
 
 
 class End(NamedTuple):
@@ -32,7 +40,12 @@ class End(NamedTuple):
 
 
 class State(NamedTuple):
-    """`points` and `values` are the three best so far; `moves` the last two, newest first."""
+    """`points` and `values` are the three best so far; `moves` the last two, newest first.
+
+    Attributes:
+        typical: The scale of the start, and `floor` the least scale.
+        plateau: How far down and up the strides have gone without a change of the function.
+    """
 
     iterate: Iterate
     low: End
@@ -40,6 +53,9 @@ class State(NamedTuple):
     points: Array
     values: Array
     moves: Array
+    typical: Array
+    floor: Array
+    plateau: Array
 
 
 @dataclass(frozen=True)
@@ -47,11 +63,12 @@ class GoldenSection(Solver):
     """Golden-section search: every evaluation shrinks the bracket by 0.618, whatever the function.
 
     On a side without a bound it first strides downhill until the function rises. Success means
-    that the nearest points on both sides, at most `tol·max(1, |x|)` away, are no lower.
+    that the nearest points on both sides are no lower, and at most `tol·|x|` away or level with
+    the best to rounding.
 
     Attributes:
         stride: The first such stride, whose sign says where to look first. None: a tenth of
-            `max(1, |x0|)`.
+            `|x0|`, or of one if `x0` is zero.
     """
 
     takes_bounds: ClassVar[bool] = True
@@ -80,21 +97,34 @@ class GoldenSection(Solver):
         low, high = (End(b[0], fun, jnp.asarray(False)) for b in (problem.lower, problem.upper))
         values = jnp.where(jnp.arange(3) == 0, fun, jnp.inf)
         blank, moves = problem.report(start.x, fun, None, 0), jnp.zeros(2, x.dtype)
-        return _judged(problem, State(blank, low, high, jnp.full(3, x), values, moves))
+        scales = starting_scales(problem, start.x)[0], scale_floor(problem, start.x)[0]
+        state = State(blank, low, high, jnp.full(3, x), values, moves, *scales, moves)
+        return _judged(problem, state)
 
     def step(self, problem: Problem, state: State) -> State:
         best, lowest = state.points[0], state.values[0]
         x, remembered = self._next_point(problem, state)
         fun = problem.value(x[None])
         fun = jnp.where(jnp.isfinite(fun), fun, jnp.inf)
-        better, seen = fun < lowest, jnp.asarray(True)
+        # Zero wins a tie, since it ends a search that relative steps would go on with.
+        better, seen = (fun < lowest) | ((fun == lowest) & (x == 0)), jnp.asarray(True)
         loser = loops.select(better, End(best, lowest, seen), End(x, fun, seen))
         is_low = better == (x > best)
         low, high = loops.select(is_low, (loser, state.high), (state.low, loser))
-        rank = jnp.sum(state.values <= fun)
+        rank = jnp.where(better, 0, jnp.sum(state.values <= fun))
         points, values = _insert(state.points, x, rank), _insert(state.values, fun, rank)
         moves = jnp.stack([jnp.abs(x - best), remembered])
-        return _judged(problem, State(state.iterate, low, high, points, values, moves))
+        new = state._replace(low=low, high=high, points=points, values=values, moves=moves)
+        # A stride that changes nothing was too short for the variable's units, and closes no side.
+        is_open = jnp.isinf(jnp.where(x > best, state.high.x, state.low.x))
+        side = jnp.stack([x < best, x > best])
+        plateau = jnp.where(side, moves[0], state.plateau)
+        # Beyond the range of scales the plateau is taken for a true one.
+        ends = side & (moves[0] >= scale_range(x))
+        low = loops.select(ends[0], End(best, lowest, seen), state.low)
+        high = loops.select(ends[1], End(best, lowest, seen), state.high)
+        level = state._replace(low=low, high=high, plateau=plateau)
+        return _judged(problem, loops.select(is_open & _is_level(fun, lowest), level, new))
 
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
         zero = jnp.zeros((), problem.dtype)
@@ -109,16 +139,33 @@ class GoldenSection(Solver):
         best, low, high = state.points[0], state.low, state.high
         below, above = best - low.x, high.x - best
         wider = jnp.where(above >= below, above, -below)
-        least = jnp.maximum(problem.tol * _unit(problem, best) / 2, 2 * eps(best) * jnp.abs(best))
+        scale = _scale(problem, best, state.floor)
+        least = jnp.maximum(problem.tol * scale / 2, precision.rounding(best) * jnp.abs(best))
+        # Next to zero, a step relative to `x` would be lost in the rounding of the function.
+        shortest = precision.secant_step(best) * (jnp.abs(wider) - 10 * jnp.abs(best))
+        least = jnp.maximum(least, shortest)
         guess = self.interpolate(state, least)
-        inside = jnp.where(jnp.isnan(guess), best + _SECTION * wider, guess)
+        # Sections would approach zero, or the bound next to it, for hundreds of steps. So try
+        # that point, and if it is the best, shrink the bracket by orders of magnitude.
+        origin = problem.clip(jnp.zeros_like(best, shape=1))[0]
+        leaps = (best == origin) & (shortest > 0)
+        section = jnp.where(leaps, jnp.sign(wider) * least, _SECTION * wider)
+        inside = jnp.where(jnp.isnan(guess), best + section, guess)
+        untried = ((low.x < origin) | ((low.x == origin) & ~low.seen)) & (best != origin)
+        untried &= (high.x > origin) | ((high.x == origin) & ~high.seen)
+        is_near = jnp.abs(wider) <= precision.secant_step(best) * state.typical
+        is_near |= jnp.abs(best) <= problem.tol * jnp.minimum(below, above)
+        inside = jnp.where(untried & is_near, origin, inside)
         # A minimum on a bound must be exactly there, to have a multiplier and a derivative.
         narrow = _width(problem, state) <= problem.tol
         inside = jnp.where(narrow, jnp.where(low.seen, high.x, low.x), inside)
 
-        first = jnp.maximum(1.0, jnp.abs(best)) / 10 if self.stride is None else self.stride
+        first = state.typical / 10 if self.stride is None else self.stride
         stride = jnp.where(state.moves[0] > 0, state.moves[0] / _SECTION, jnp.abs(first))
-        way = jnp.where(jnp.isinf(below) & jnp.isinf(above), jnp.sign(first), jnp.sign(wider))
+        down, up = state.plateau
+        both_open = jnp.isinf(below) & jnp.isinf(above)
+        way = jnp.where(both_open, jnp.sign(jnp.where(up == down, first, down - up)), jnp.sign(wider))
+        stride = jnp.maximum(stride, _PLATEAU_GROWTH * jnp.where(way > 0, up, down))
         x = jnp.where(jnp.isinf(wider), best + way * stride, inside)
         return jnp.clip(x, low.x, high.x), jnp.where(
             jnp.isnan(guess), jnp.abs(wider), state.moves[0]
@@ -152,16 +199,22 @@ class Brent(GoldenSection):
         return jnp.where(to_bound & (move > 0), vertex, guess)
 
 
-def _unit(problem: Problem, x: Array) -> Array:
-    """The size of `x`: at least one, unless its interval is shorter."""
-    return jnp.minimum(jnp.maximum(1.0, jnp.abs(x)), problem.upper[0] - problem.lower[0])
+def _scale(problem: Problem, x: Array, typical: Array) -> Array:
+    return variable_scales(problem, x[None], typical)[0]
+
+
+def _is_level(value: Array, lowest: Array) -> Array:
+    return jnp.abs(value - lowest) <= precision.rounding(lowest) * jnp.abs(lowest)
 
 
 def _width(problem: Problem, state: State) -> Array:
     """How far the minimum can be from the best point, relatively and beyond rounding."""
-    best = state.points[0]
-    excess = jnp.maximum(best - state.low.x, state.high.x - best) - 4 * eps(best) * jnp.abs(best)
-    return jnp.where(excess > 0, excess / _unit(problem, best), 0.0)
+    best, low, high = state.points[0], state.low, state.high
+    excess = jnp.maximum(best - low.x, high.x - best) - 2 * precision.rounding(best) * jnp.abs(best)
+    # Once the function is level over the bracket, narrowing it tells nothing more.
+    level = low.seen & high.seen & _is_level(jnp.maximum(low.fun, high.fun), state.values[0])
+    typical = jnp.where(level, jnp.minimum(state.typical, 1.0), state.floor)
+    return jnp.where(excess > 0, excess / _scale(problem, best, typical), 0.0)
 
 
 def _judged(problem: Problem, state: State) -> State:

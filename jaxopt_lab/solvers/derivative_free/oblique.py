@@ -1,0 +1,249 @@
+"""The search for descent between the axes, without which a saddle or a ridge passes for a minimum.
+
+Second differences give a Hessian, whose direction of least curvature leads off a saddle. Where
+they show a kink or a bound, gradients are sampled around the point. Either their convex hull
+holds zero, or its shortest vector points up the ridge (Wolfe, 1975; Burke, Lewis and Overton,
+2005). Each part takes of the order of `n²` evaluations.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lab.core import precision
+from jaxopt_lab.core.problem import Problem
+from jaxopt_lab.linalg import dense
+from jaxopt_lab.linalg.vectors import (
+    add_diagonal,
+    finite_or_zero,
+    matmul,
+    matvec,
+    max_abs,
+    norm,
+    positive_or,
+    scatter_pattern,
+    vecmat,
+)
+from jaxopt_lab.solvers.derivative_free.calibration import Scales
+from jaxopt_lab.solvers.derivative_free.ledger import Ledger, inward, value_rounding
+from jaxopt_lab.solvers.derivative_free.line import Reached, search_line
+from jaxopt_lab.xla import loops
+
+# The radii at which gradients are sampled, in poll steps. The first resolves gentle slopes, and
+# the last kinks that lie close together.
+_FIRST_RADIUS, _LAST_RADIUS, _RADIUS_FACTOR = 2.0, 0.125, 16.0
+
+
+class Probe(NamedTuple):
+    """Whether the point `passed`, or a point was found that is lower beyond the tolerance."""
+
+    ledger: Ledger
+    passed: Array
+    descended: Array
+
+    @classmethod
+    def skipped(cls, ledger: Ledger) -> "Probe":
+        return cls(ledger, jnp.asarray(False), jnp.asarray(False))
+
+
+def probe(problem: Problem, ledger: Ledger, scales: Scales, reach: Array, seed: Array) -> Probe:
+    """Test the best point with steps of `reach` times the coarse scales, then the fine ones."""
+    count = jnp.where(jnp.any(scales.coarse > 10 * scales.fine), 2, 1)
+
+    def turn(carry: tuple[Probe, Array]) -> tuple[Probe, Array]:
+        old, k = carry
+        scale = jnp.where(k == 0, scales.coarse, scales.fine)
+        start = old.ledger._replace(best=ledger.best)
+        return _probe_at(problem, start, scale, reach, 2 * seed + k), k + 1
+
+    first = Probe(ledger, jnp.asarray(True), jnp.asarray(False)), jnp.zeros((), jnp.int32)
+    return loops.while_loop(lambda carry: carry[0].passed & (carry[1] < count), turn, first)[0]
+
+
+def _probe_at(problem: Problem, ledger: Ledger, scale: Array, reach: Array, seed: Array) -> Probe:
+    centre, value, size = ledger.best, ledger.least(problem), problem.size
+    x = centre.x
+    steps = inward(problem, x, jnp.maximum(reach * scale, 64 * precision.rounding(x) * jnp.abs(x)))
+    axes = jnp.diag(steps)
+    ledger, found = ledger.sample(problem, x + jnp.vstack([axes, -axes, axes / 4, -axes / 4]))
+    rises = (ledger.merit.of(problem, found) - value).reshape(4, size)
+    free = (problem.clip(x - steps) == x - steps) & (steps != 0)
+
+    # Over a quarter of the step a second difference falls to a sixteenth, and at a kink to a
+    # quarter. Each function is tested alone, since the curvature of a penalty would hide that.
+    here = jnp.append(centre.constraints, centre.fun)
+    changes = (jnp.column_stack([found.constraints, found.fun]) - here).reshape(4, size, -1)
+    wide, narrow = jnp.abs(changes[0] + changes[1]), jnp.abs(changes[2] + changes[3])
+    is_kinked = jnp.any(narrow > wide / 10 + value_rounding(here), axis=1)
+    is_kinked = jnp.any(is_kinked | (~free & (steps != 0)))
+
+    # Moving `x` within the tolerance gains this much, on the axis where it gains least.
+    steepness = max_abs(finite_or_zero(rises[:2]), axis=0)
+    power = jnp.where(max_abs(finite_or_zero(rises[2:]), axis=0) > steepness / 8, 1.0, 2.0)
+    rounding = value_rounding(value)
+    gains = jnp.where(steepness > rounding, steepness * (problem.tol / reach) ** power, jnp.inf)
+    goal = value - rounding - finite_or_zero(jnp.min(gains))
+
+    ledger = _try_curvature(problem, ledger, Reached(ledger, x, value), steps, rises, free, seed)
+    wall = 2 * max_abs(steepness)
+    sample = lambda: _sample_gradients(problem, ledger, jnp.abs(steps), wall, seed)
+    ledger, stationary = loops.when(is_kinked, sample, (ledger, jnp.asarray(True)))
+    descended = ledger.least(problem) < goal
+    return Probe(ledger, stationary & ~descended & ~ledger.exhausted, descended)
+
+
+def _try_curvature(
+    problem: Problem,
+    ledger: Ledger,
+    centre: Reached,
+    steps: Array,
+    rises: Array,
+    free: Array,
+    seed: Array,
+) -> Ledger:
+    """Try the direction of least curvature, Newton's, and one that shares no symmetry with `x`."""
+    x, size = centre.x, problem.size
+    if size == 1:
+        return ledger
+    axes, index = jnp.diag(steps), jnp.arange(size, dtype=jnp.int32)
+
+    def add_pairs(shift: Array, carry: tuple[Ledger, Array]) -> tuple[Ledger, Array]:
+        ledger, hessian = carry
+        partner = (index + shift.astype(index.dtype)) % size
+        ledger, values = ledger.values(problem, x + axes + axes[partner])
+        mixed = values - centre.value - rises[0] - rises[0][partner]
+        is_pair = partner[:, None] == index
+        return ledger, jnp.where(is_pair, mixed[:, None], jnp.where(is_pair.T, mixed, hessian))
+
+    curvatures = finite_or_zero(rises[0] + rises[1])
+    ledger, hessian = loops.fori_loop(1, size // 2 + 1, add_pairs, (ledger, jnp.diag(curvatures)))
+    hessian = jnp.where(free & free[:, None], finite_or_zero(hessian), 0.0)
+    # Equilibration keeps a steep variable from drowning the others' eigenvalues in rounding.
+    sizes = jnp.maximum(max_abs(hessian, axis=1), value_rounding(centre.value))
+    weights = jnp.where(free, 1 / jnp.sqrt(positive_or(sizes, 1.0)), 0.0)
+    eigenvalues, vectors = dense.eigh(add_diagonal(weights[:, None] * hessian * weights, ~free))
+    slope = vecmat(weights * finite_or_zero(rises[0] - rises[1]), vectors)
+    newton = matvec(vectors, slope / jnp.maximum(jnp.abs(eigenvalues), precision.noise(x)))
+    least = vectors[:, jnp.argmin(eigenvalues)]
+    directions = jnp.stack([weights * least, weights * newton, scatter_pattern(x, seed)])
+    directions /= positive_or(max_abs(directions, axis=1), 1.0)[:, None]
+    moves = jnp.vstack([directions, -directions]) * steps
+    # Longer steps show descent of higher order, or descent that a large constant hides.
+    longer = lambda k, ledger: ledger.values(problem, x + moves * lengths[k])[0]
+    lengths = jnp.asarray([precision.central_step(x) ** (-k / 3) for k in range(3)], x.dtype)
+    return loops.fori_loop(0, 3, longer, ledger)
+
+
+class _Bundle(NamedTuple):
+    """Unit gradients from around a point, and the `weights` of their shortest convex combination.
+
+    Attributes:
+        inherited: Whether some were sampled at earlier points, and so prove nothing about this one.
+        idle: The number of gradients sampled since the point or the radius changed.
+    """
+
+    here: Reached
+    gradients: Array
+    weights: Array
+    radius: Array
+    inherited: Array
+    idle: Array
+    count: Array
+
+
+def _sample_gradients(
+    problem: Problem, ledger: Ledger, steps: Array, wall: Array, seed: Array
+) -> tuple[Ledger, Array]:
+    """Follow ridges down from the best point. Also say whether it ends at a stationary one.
+
+    Outside the box the function is continued with the slope `wall`, which makes a bound a kink.
+    """
+    size, dtype = problem.size, steps.dtype
+    spacing, flat = precision.secant_step(steps), precision.central_step(steps)
+    stencil = spacing * jnp.vstack([jnp.eye(size, dtype=dtype), -jnp.eye(size, dtype=dtype)])
+    movable, units = steps > 0, positive_or(steps, 1.0)
+
+    def turn(old: _Bundle) -> _Bundle:
+        here, radius = old.here, old.radius
+        scatter = jnp.where(movable, scatter_pattern(steps, 1000 * seed + old.count), 0.0)
+        direction = jnp.where(jnp.any(old.weights > 0), -vecmat(old.weights, old.gradients), scatter)
+        direction /= positive_or(max_abs(direction), 1.0)
+        # The direction runs along the kinks found so far, and differences should not straddle them.
+        offsets = jnp.vstack([direction, direction + _JITTER * spacing * scatter + stencil])
+        points = here.x + radius * offsets * steps
+        ledger, values = here.ledger.values(problem, points)
+        lower = values[0] < here.value - value_rounding(here.value)
+        outside = jnp.sum(jnp.abs(points - problem.clip(points)) / units, axis=1)
+        ahead, behind = (values - here.value + wall * outside)[1:].reshape(2, size)
+        spans = jnp.sum((points[1 : size + 1] - points[size + 1 :]) / units, axis=1)
+        gradient = jnp.where(spans > 0, (ahead - behind) / spans, 0.0)
+        worked = jnp.all(jnp.isfinite(gradient))
+        gradient = jnp.where(worked, gradient / positive_or(norm(gradient), 1.0), 0.0)
+        bundle = loops.when(
+            worked & ~lower,
+            lambda: _add_gradient(old.gradients, old.weights, gradient),
+            (old.gradients, old.weights),
+        )
+
+        here = here._replace(ledger=ledger)
+        search = lambda: search_line(problem, here, direction * steps, radius, radius / 4)
+        here, length = loops.when(lower, search, (here, jnp.zeros_like(radius)))
+        stationary = ~lower & worked & (norm(vecmat(bundle[1], bundle[0])) <= flat)
+        shrinks = stationary & ~old.inherited
+        # A long move ends only roughly at the next kink, which the radius must take in.
+        radius = jnp.where(shrinks, radius / _RADIUS_FACTOR, radius)
+        radius = jnp.where(jnp.abs(length) > 2 * _RADIUS_FACTOR * radius, 4 * radius, radius)
+        return _Bundle(
+            here=here,
+            gradients=bundle[0],
+            weights=jnp.where(stationary, 0.0, bundle[1]),
+            radius=radius,
+            inherited=~stationary & (old.inherited | (lower & jnp.any(old.weights > 0))),
+            idle=jnp.where(lower | stationary, 0, old.idle + 1),
+            count=old.count + 1,
+        )
+
+    def going(bundle: _Bundle) -> Array:
+        patient = (bundle.idle < 6 * size + 12) & (bundle.count < 50 * size + 50)
+        return (bundle.radius >= _LAST_RADIUS) & patient & ~bundle.here.ledger.exhausted
+
+    zero = jnp.zeros((), jnp.int32)
+    first = _Bundle(
+        here=Reached(ledger, ledger.best.x, ledger.least(problem)),
+        gradients=jnp.zeros((size + 2, size), dtype),
+        weights=jnp.zeros(size + 2, dtype),
+        radius=jnp.asarray(_FIRST_RADIUS, dtype),
+        inherited=jnp.asarray(False),
+        idle=zero,
+        count=zero,
+    )
+    last = loops.while_loop(going, turn, first)
+    return last.here.ledger, last.radius < _LAST_RADIUS
+
+
+_JITTER = 3.0
+
+
+def _add_gradient(gradients: Array, weights: Array, new: Array) -> tuple[Array, Array]:
+    """One major cycle of Wolfe's method (1976) for the shortest vector in a convex hull."""
+    is_new = jnp.arange(weights.size) == jnp.argmin(weights)
+    gradients = jnp.where(is_new[:, None], new, gradients)
+    gram = matmul(gradients, gradients.T) + 1
+
+    def minor_cycle(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        weights, kept, _ = carry
+        ridge = jnp.where(kept, 4 * precision.rounding(gram), 1.0).astype(gram.dtype)
+        factor = dense.cholesky(add_diagonal(jnp.where(kept & kept[:, None], gram, 0.0), ridge))
+        affine = factor.solve(kept.astype(gram.dtype))
+        affine /= jnp.sum(affine)
+        # Move towards the shortest vector of the affine hull until a weight reaches zero.
+        limits = jnp.where(kept & (affine < 0), weights / (weights - affine), jnp.inf)
+        blocked = jnp.min(limits) < 1
+        kept &= ~(blocked & (limits == jnp.min(limits)))
+        moved = weights + jnp.minimum(jnp.min(limits), 1.0) * (affine - weights)
+        moved = jnp.where(jnp.all(jnp.isfinite(moved)), moved, weights)
+        return jnp.where(kept, jnp.maximum(moved, 0.0), 0.0), kept, blocked
+
+    first = jnp.where(is_new, 0.0, weights), is_new | (weights > 0), jnp.asarray(True)
+    return gradients, loops.while_loop(lambda carry: carry[2], minor_cycle, first)[0]
