@@ -25,14 +25,23 @@ class Scales(NamedTuple):
     """Three scales for each variable. All are `|x|` for a variable that is not small.
 
     Attributes:
+        x: The point that they belong to.
         search: For steps and the tolerance: `|x|` if the function resolves that, else `coarse`.
         fine: The smallest that the function resolves.
         coarse: The move that changes the function as much as the other variables do, up to one.
+        unknown: Whether a variable is zero and, moved alone, has no effect at any scale.
     """
 
+    x: Array
     search: Array
     fine: Array
     coarse: Array
+    unknown: Array
+
+    @classmethod
+    def blank(cls, like: Array) -> "Scales":
+        ones = jnp.ones_like(like)
+        return cls(jnp.inf * ones, ones, ones, ones, ones < 0)
 
 
 class _Response(NamedTuple):
@@ -51,12 +60,13 @@ class _Response(NamedTuple):
 
 
 class _Scan(NamedTuple):
-    """The steps along one axis, whose next is `level` factors above the shortest.
+    """The steps along one axis, whose next is `level` factors above the poll's.
 
     Attributes:
         change: Over the last step, on both sides together.
         falling: Whether that was less than over the step before, in proportion or more.
         resolved: Whether it was so twice in a row, which noise hardly ever is.
+        noise: The largest change that did not fall, since the last that was resolved.
         last: The shortest resolved step, and `curved` the shortest at which curvature dominated.
     """
 
@@ -67,36 +77,50 @@ class _Scan(NamedTuple):
     change: Array
     falling: Array
     resolved: Array
+    noise: Array
     last: _Response
     curved: _Response
 
 
-def calibrate(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, Scales]:
-    """The scales for a poll at `reach` times each, and the ledger with any lower point found."""
+def calibrate(
+    problem: Problem, ledger: Ledger, reach: Array, known: Scales
+) -> tuple[Ledger, Scales]:
+    """The scales for a poll at `reach` times each, and the ledger with any lower point found.
+
+    If the scales `known` belong to the best point, nothing is evaluated.
+    """
     ledger = _try_zero(problem, ledger, reach)
 
     def again(carry: tuple[Ledger, Scales, Array]) -> tuple[Ledger, Scales, Array]:
         old, _, count = carry
         new, scales = _scan_axes(problem, old, reach)
-        # The scales belong to the point, so a variable that changed its size is scanned again.
+        # A variable that changed its size is scanned once more.
         moved = jnp.any(jnp.abs(new.best.x - old.best.x) > jnp.abs(old.best.x) / 2)
-        return new, scales, jnp.where(moved, count + 1, 2)
+        return new, scales, jnp.where(moved, count - 1, 0)
 
-    first = ledger, Scales(*[ledger.typical] * 3), jnp.zeros((), jnp.int32)
-    return loops.while_loop(lambda carry: carry[2] < 2, again, first)[:2]
+    count = 2 * jnp.any(known.x != ledger.best.x).astype(jnp.int32)
+    return loops.while_loop(lambda carry: carry[2] > 0, again, (ledger, known, count))[:2]
 
 
 def _try_zero(problem: Problem, ledger: Ledger, reach: Array) -> Ledger:
-    """Set the variables that are next to zero to zero, which relative steps would never reach."""
+    """Set variables that have shrunk far to zero, which relative steps would never reach.
+
+    It tries all of them together, then all but the largest, and so on.
+    """
     x = ledger.best.x
-    is_near = (jnp.abs(x) <= reach * ledger.scales(problem, x)) & (ledger.floor > 0)
+    sizes = jnp.abs(x) / jnp.maximum(ledger.scales(problem, x), ledger.floor * scale_range(x))
+    sizes = jnp.where(ledger.floor > 0, sizes, 0.0)
+    largest_below = lambda limit: jnp.max(jnp.where(sizes < limit, sizes, 0.0))
 
-    def attempt() -> Ledger:
-        new, found = ledger.sample(problem, jnp.where(is_near, 0.0, x)[None])
-        no_higher = new.merit.of(problem, found)[0] <= ledger.least(problem)
-        return new._replace(best=loops.select(no_higher, found.pick(0), ledger.best))
+    def attempt(carry: tuple[Ledger, Array]) -> tuple[Ledger, Array]:
+        old, limit = carry
+        new, found = old.sample(problem, jnp.where((sizes > 0) & (sizes <= limit), 0.0, x)[None])
+        no_higher = new.merit.of(problem, found)[0] <= old.least(problem)
+        new = new._replace(best=loops.select(no_higher, found.pick(0), old.best))
+        return new, jnp.where(no_higher, 0.0, largest_below(limit))
 
-    return loops.when(jnp.any(is_near & (x != 0)), attempt, ledger)
+    first = ledger, largest_below(jnp.sqrt(reach))
+    return loops.while_loop(lambda carry: carry[1] > 0, attempt, first)[0]
 
 
 def _scan_axes(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, Scales]:
@@ -105,15 +129,17 @@ def _scan_axes(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, 
     # Some sixteen steps then span the range from one to the floor, in either precision.
     factor = 1 / math.sqrt(precision.secant_step(x))
     rounding, log_factor = value_rounding(value), math.log(factor)
-    shortest = jnp.log(jnp.maximum(reach * least, 8 * precision.rounding(x) * jnp.abs(x)))
+    log_poll = jnp.log(jnp.maximum(reach * least, 8 * precision.rounding(x) * jnp.abs(x)))
     levels = jnp.maximum(jnp.round((jnp.log(most) - jnp.log(least)) / log_factor), 1.0)
+    # One step below the poll's shows whether that of a small variable is close to the noise.
+    lowest = jnp.where(least < most / 2, -1.0, 0.0)
     longest = jnp.minimum(problem.upper - problem.lower, scale_range(x))
 
     def scan(k: Array, carry: tuple[Ledger, _Scan]) -> tuple[Ledger, _Scan]:
         axis = jnp.arange(problem.size, dtype=k.dtype) == k
 
         def step(old: _Scan) -> _Scan:
-            length = jnp.exp(shortest[k] + old.level * log_factor)
+            length = jnp.exp(log_poll[k] + old.level * log_factor)
             move = jnp.where(axis, length, 0.0)
             new, values = old.ledger.values(problem, jnp.stack([x + move, x - move]))
             change = jnp.sum(jnp.abs(values - value))
@@ -124,18 +150,20 @@ def _scan_axes(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, 
             climbs = (flat | descends) & (length < longest[k])
             falling = ~flat & ~climbing & (change < old.change * 2 / factor)
             resolved = falling & old.falling & jnp.isfinite(old.change)
+            noise = jnp.maximum(old.noise, finite_or_zero(jnp.where(flat | falling, 0.0, change)))
             here = _Response(length, change, jnp.log(old.change / change) / log_factor)
             here = here._replace(power=jnp.maximum(here.power, 1.0))
             return _Scan(
-                new,
-                old.level + jnp.where(climbing, 1.0, -1.0),
-                climbing,
-                jnp.where(climbing, climbs, ~flat & (old.level > 0)) & ~new.exhausted,
-                change,
-                falling,
-                resolved,
-                loops.select(resolved, here, old.last),
-                loops.select(resolved & (here.power > 1.5), here, old.curved),
+                ledger=new,
+                level=old.level + jnp.where(climbing, 1.0, -1.0),
+                climbing=climbing,
+                going=jnp.where(climbing, climbs, ~flat & (old.level > lowest[k])) & ~new.exhausted,
+                change=change,
+                falling=falling,
+                resolved=jnp.where(old.level < 0, old.resolved, resolved),
+                noise=jnp.where(resolved, 0.0, noise),
+                last=loops.select(resolved, here, old.last),
+                curved=loops.select(resolved & (here.power > 1.5), here, old.curved),
             )
 
         start = blank._replace(ledger=carry[0], level=levels[k], going=longest[k] > 0)
@@ -145,7 +173,7 @@ def _scan_axes(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, 
 
     zero, no = jnp.zeros_like(value), jnp.asarray(False)
     none = _Response(zero + 1, zero, zero + 1)
-    blank = _Scan(None, zero, no, no, zero + jnp.inf, no, no, none, none)  # type: ignore[arg-type]
+    blank = _Scan(None, zero, no, no, zero + jnp.inf, no, no, zero, none, none)  # type: ignore[arg-type]
     stacks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, x.shape), blank)
     ledger, scans = loops.fori_loop(0, problem.size, scan, (ledger, stacks))
 
@@ -155,12 +183,15 @@ def _scan_axes(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, 
     )
     own = jnp.maximum(last.change_over(jnp.abs(x)), curved.change_over(jnp.abs(x)))
     terms = jnp.maximum(jnp.abs(value), max_abs(own))
-    # Terms that cancel show only by their rounding, in which the next shorter step was lost.
-    cancelled = last.change_over(last.length / factor) / (8 * precision.rounding(x))
-    # Noise far above rounding is no reason to enlarge a variable that is clearly not zero.
-    is_noisy = (scans.change > precision.noise(x) * terms) & (own > 10 * scans.change)
-    is_sized = scans.resolved | (is_noisy & ~scans.climbing)
+    # Terms that cancel show only by their rounding: as noise, or as a level stretch. If that has a
+    # sharp edge, or one that is low beside the visible terms, it is more likely a true plateau.
+    lost, edge = (last.change_over(last.length / f) for f in (factor, math.sqrt(factor)))
+    cancels = (lost > 2 * rounding) & (terms < jnp.where(curved.change > 0, 100 * edge, lost))
+    noisy = scans.noise / precision.rounding(x)
+    cancelled = jnp.maximum(noisy, jnp.where(cancels, edge, 0.0) / precision.rounding(x))
     at_floor = scans.resolved & (jnp.abs(x) <= ledger.floor)
-    fine = jnp.where(is_sized, least, scale_for(jnp.maximum(jnp.abs(value), cancelled)))
-    coarse = jnp.where(at_floor, most, jnp.maximum(fine, scale_for(terms)))
-    return ledger, Scales(jnp.where(is_sized & ~at_floor, least, coarse), fine, coarse)
+    fine = jnp.where(scans.resolved, least, scale_for(jnp.maximum(jnp.abs(value), cancelled)))
+    coarse = jnp.where(at_floor, most, jnp.maximum(fine, scale_for(jnp.maximum(terms, noisy))))
+    search = jnp.where(scans.resolved & ~at_floor, scale_for(noisy), coarse)
+    unknown = scans.climbing & (scans.change <= 2 * rounding) & (x == 0)
+    return ledger, Scales(x, search, fine, coarse, unknown)

@@ -24,7 +24,7 @@ from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.vectors import eps, extent, max_abs, tiny
 from jaxopt_lab.parts.settings import is_between
-from jaxopt_lab.solvers.derivative_free.calibration import calibrate
+from jaxopt_lab.solvers.derivative_free.calibration import Scales, calibrate
 from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Merit, misses
 from jaxopt_lab.solvers.derivative_free.oblique import Probe, probe
 from jaxopt_lab.solvers.derivative_free.poll import Poll, fit_multipliers, take_poll
@@ -34,6 +34,8 @@ from jaxopt_lab.xla import loops
 _FUNNEL = 10.0
 # Scales within this factor of each other count as the same.
 _SAME_SCALE = 4.0
+# A search starts afresh once a variable is this many times its scale.
+_OUTGROWN = 100.0
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -72,6 +74,7 @@ class Round(NamedTuple):
     gaps: Array
     futile: Array
     row_terms: Array
+    scales: Scales
 
 
 class State(NamedTuple):
@@ -178,6 +181,7 @@ class LocalSearch(DerivativeFree):
             gaps=ledger.merit.limits,
             futile=never,
             row_terms=jnp.ones_like(ledger.merit.limits),
+            scales=Scales.blank(start.x),
         )
         blank = problem.report(start.x, ledger.best.fun, None, 1)
         iterate = report(blank._replace(settled=jnp.asarray(False)), ledger)
@@ -193,6 +197,10 @@ class LocalSearch(DerivativeFree):
             ledger, memory = loops.when(~sizing, search, (state.ledger, state.memory))
         else:
             ledger, memory = search()
+        outgrown = jnp.any(ledger.scales(problem, ledger.best.x) > _OUTGROWN * ledger.typical)
+        ledger, memory = loops.when(
+            outgrown, lambda: self._rescale(problem, ledger), (ledger, memory)
+        )
         verdict = first_status((self.gives_up(memory), Status.STALLED))
         moved = State(report(state.iterate, ledger, verdict), ledger, state.round, memory)
         due = (sizing | (memory.size <= target)) & ~ledger.exhausted
@@ -209,11 +217,18 @@ class LocalSearch(DerivativeFree):
     def _resolution(self, problem: Problem, ledger: Ledger) -> Array:
         return jnp.maximum(self.fineness * problem.tol, _floor(problem, ledger))
 
+    def _rescale(self, problem: Problem, ledger: Ledger) -> tuple[Ledger, Any]:
+        """A fresh search on the scales that the variables have grown to."""
+        ledger = ledger._replace(typical=ledger.scales(problem, ledger.best.x))
+        return ledger, self.begin(problem, ledger, jnp.asarray(self.radius, problem.dtype))
+
     def _review(self, problem: Problem, state: State, sizing: Array) -> State:
         """End a round: poll, judge the point, and set up the next round."""
         old, tol = state.round, problem.tol
         reach = jnp.maximum(precision.central_step(tol), jnp.minimum(2 * old.target, self.radius))
-        ledger, scales = calibrate(problem, state.ledger, reach)
+        # With constraints the merit changes from round to round, and so may the scales.
+        known = Scales.blank(old.origin) if problem.n_rows else old.scales
+        ledger, scales = calibrate(problem, state.ledger, reach, known)
         # The merit that chose a neighbour at the very start had no sizes yet.
         centre = loops.select(sizing, state.ledger.best, ledger.best)
         ledger = ledger._replace(best=centre, typical=scales.search)
@@ -238,12 +253,14 @@ class LocalSearch(DerivativeFree):
         travel = max_abs((centre.x - old.origin) / unit)
         feasible = (feasibility(problem, iterate, poll.row_terms)[0] <= tol) & jnp.all(gaps <= near)
         stationary = poll.is_stationary(rows, jnp.sqrt(jnp.maximum(tol, eps(tol))))
-        # The search between the axes is costly, so it waits until the method makes no progress.
-        at_end = fine & ~too_coarse & (travel <= 3 * reach) & feasible & (poll.noise == 0)
+        # The search between the axes is costly, so it waits for a fresh search to have ended.
+        at_end = ((travel <= 3 * reach) | (old.number > 0)) & ~too_coarse
+        at_end &= fine & feasible & (poll.noise == 0)
         start = ledger._replace(best=loops.select(poll.beaten, ledger.best, centre))
         between = lambda: probe(problem, start, scales, reach, old.number)
         ledger, is_lowest, descended = loops.when(at_end, between, Probe.skipped(ledger))
-        passed = is_lowest & (travel <= reach) & stationary & poll.complete & ~poll.beaten
+        passed = is_lowest & ~too_coarse & (travel <= reach)
+        passed &= stationary & poll.complete & ~poll.beaten
         travel = jnp.where(descended, max_abs((ledger.best.x - old.origin) / unit), travel)
 
         gap, last_gap = (max_abs(each / poll.row_sizes) for each in (gaps, old.gaps))
@@ -268,6 +285,7 @@ class LocalSearch(DerivativeFree):
             gaps=jnp.where(sizing, jnp.inf, gaps),
             futile=futile,
             row_terms=poll.row_terms,
+            scales=scales,
         )
         ledger = ledger._replace(merit=_merit(new, poll, rows))
         ledger = ledger._replace(best=loops.select(passed | sizing, centre, ledger.best))

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
+from jaxopt_lab.core.variable_scales import scale_range
 from jaxopt_lab.linalg import dense
 from jaxopt_lab.linalg.vectors import (
     add_diagonal,
@@ -33,6 +34,10 @@ from jaxopt_lab.xla import loops
 # The radii at which gradients are sampled, in poll steps. The first resolves gentle slopes, and
 # the last kinks that lie close together.
 _FIRST_RADIUS, _LAST_RADIUS, _RADIUS_FACTOR = 2.0, 0.125, 16.0
+# How far the differences are taken from the kinks already found, in their own spacing.
+_JITTER = 3.0
+# After a move of this many radii, the radius grows.
+_LONG_MOVE = 300.0
 
 
 class Probe(NamedTuple):
@@ -47,21 +52,52 @@ class Probe(NamedTuple):
         return cls(ledger, jnp.asarray(False), jnp.asarray(False))
 
 
+class _Pass(NamedTuple):
+    found: Probe
+    scale: Array
+    shrinks: Array
+    count: Array
+    going: Array
+
+
 def probe(problem: Problem, ledger: Ledger, scales: Scales, reach: Array, seed: Array) -> Probe:
-    """Test the best point with steps of `reach` times the coarse scales, then the fine ones."""
-    count = jnp.where(jnp.any(scales.coarse > 10 * scales.fine), 2, 1)
+    """Test the best point with steps of `reach` times the coarse scales, then the fine ones.
 
-    def turn(carry: tuple[Probe, Array]) -> tuple[Probe, Array]:
-        old, k = carry
-        scale = jnp.where(k == 0, scales.coarse, scales.fine)
-        start = old.ledger._replace(best=ledger.best)
-        return _probe_at(problem, start, scale, reach, 2 * seed + k), k + 1
+    A variable whose scale is unknown may still act together with another, as in `x·y`. Its scale
+    shrinks for as long as the two are seen to interact, or else grows until they are.
+    """
+    factor = precision.secant_step(reach)
+    most = jnp.minimum(problem.upper - problem.lower, scale_range(reach))
 
-    first = Probe(ledger, jnp.asarray(True), jnp.asarray(False)), jnp.zeros((), jnp.int32)
-    return loops.while_loop(lambda carry: carry[0].passed & (carry[1] < count), turn, first)[0]
+    def turn(old: _Pass) -> _Pass:
+        start, is_first = old.found.ledger._replace(best=ledger.best), old.count == 0
+        is_known = is_first | jnp.any((old.scale < scales.coarse / 10) & ~scales.unknown)
+        samples = is_known & (old.count < 2)
+        found, coupled = _probe_at(problem, start, old.scale, reach, 2 * seed + old.count, samples)
+        # Next to a zero of the function, a move within the tolerance can gain much of what is left.
+        moves = jnp.abs(found.ledger.best.x - ledger.best.x)
+        matters = jnp.any(moves > jnp.minimum(problem.tol * scales.search, old.scale / 10))
+        descended = found.descended & matters
+        found = Probe(found.ledger, found.passed & ~descended, descended)
+        shrinks = jnp.where(is_first, coupled, old.shrinks)
+        trial = jnp.where(coupled == shrinks, jnp.where(shrinks, factor, 1 / factor), 1.0)
+        trial = jnp.clip(trial * old.scale, ledger.floor, most)
+        scale = jnp.where(scales.unknown, trial, scales.fine)
+        differs = jnp.any((scale < old.scale / 10) | (scale > 10 * old.scale))
+        return _Pass(found, scale, shrinks, old.count + 1, found.passed & differs)
+
+    yes, count = jnp.asarray(True), jnp.zeros((), jnp.int32)
+    first = _Pass(Probe.skipped(ledger), scales.coarse, scales.unknown, count, yes)
+    return loops.while_loop(lambda now: now.going, turn, first).found
 
 
-def _probe_at(problem: Problem, ledger: Ledger, scale: Array, reach: Array, seed: Array) -> Probe:
+def _probe_at(
+    problem: Problem, ledger: Ledger, scale: Array, reach: Array, seed: Array, samples: Array
+) -> tuple[Probe, Array]:
+    """The test at one scale, and which variables have second differences above rounding.
+
+    Here `passed` only says that the last point, which may be a lower one, is stationary.
+    """
     centre, value, size = ledger.best, ledger.least(problem), problem.size
     x = centre.x
     steps = inward(problem, x, jnp.maximum(reach * scale, 64 * precision.rounding(x) * jnp.abs(x)))
@@ -85,27 +121,25 @@ def _probe_at(problem: Problem, ledger: Ledger, scale: Array, reach: Array, seed
     gains = jnp.where(steepness > rounding, steepness * (problem.tol / reach) ** power, jnp.inf)
     goal = value - rounding - finite_or_zero(jnp.min(gains))
 
-    ledger = _try_curvature(problem, ledger, Reached(ledger, x, value), steps, rises, free, seed)
-    wall = 2 * max_abs(steepness)
-    sample = lambda: _sample_gradients(problem, ledger, jnp.abs(steps), wall, seed)
-    ledger, stationary = loops.when(is_kinked, sample, (ledger, jnp.asarray(True)))
+    ledger, coupled = _try_curvature(problem, Reached(ledger, x, value), steps, rises, free, seed)
+    sample = lambda: _sample_gradients(problem, ledger, jnp.abs(steps), seed)
+    ledger, stationary = loops.when(is_kinked & samples, sample, (ledger, jnp.asarray(True)))
     descended = ledger.least(problem) < goal
-    return Probe(ledger, stationary & ~descended & ~ledger.exhausted, descended)
+    return Probe(ledger, stationary & ~ledger.exhausted, descended), coupled
 
 
 def _try_curvature(
     problem: Problem,
-    ledger: Ledger,
     centre: Reached,
     steps: Array,
     rises: Array,
     free: Array,
     seed: Array,
-) -> Ledger:
+) -> tuple[Ledger, Array]:
     """Try the direction of least curvature, Newton's, and one that shares no symmetry with `x`."""
-    x, size = centre.x, problem.size
+    ledger, x, size = centre.ledger, centre.x, problem.size
     if size == 1:
-        return ledger
+        return ledger, jnp.zeros_like(free)
     axes, index = jnp.diag(steps), jnp.arange(size, dtype=jnp.int32)
 
     def add_pairs(shift: Array, carry: tuple[Ledger, Array]) -> tuple[Ledger, Array]:
@@ -118,6 +152,7 @@ def _try_curvature(
 
     curvatures = finite_or_zero(rises[0] + rises[1])
     ledger, hessian = loops.fori_loop(1, size // 2 + 1, add_pairs, (ledger, jnp.diag(curvatures)))
+    coupled = ~(max_abs(hessian, axis=1) <= 4 * value_rounding(centre.value))
     hessian = jnp.where(free & free[:, None], finite_or_zero(hessian), 0.0)
     # Equilibration keeps a steep variable from drowning the others' eigenvalues in rounding.
     sizes = jnp.maximum(max_abs(hessian, axis=1), value_rounding(centre.value))
@@ -129,10 +164,17 @@ def _try_curvature(
     directions = jnp.stack([weights * least, weights * newton, scatter_pattern(x, seed)])
     directions /= positive_or(max_abs(directions, axis=1), 1.0)[:, None]
     moves = jnp.vstack([directions, -directions]) * steps
+
     # Longer steps show descent of higher order, or descent that a large constant hides.
-    longer = lambda k, ledger: ledger.values(problem, x + moves * lengths[k])[0]
-    lengths = jnp.asarray([precision.central_step(x) ** (-k / 3) for k in range(3)], x.dtype)
-    return loops.fori_loop(0, 3, longer, ledger)
+    def lengthen(carry: tuple[Ledger, Array, Array]) -> tuple[Ledger, Array, Array]:
+        old, length, _ = carry
+        new = old.values(problem, x + length * moves)[0]
+        fell = new.least(problem) < old.least(problem) - value_rounding(old.least(problem))
+        return new, growth * length, ((length < growth**1.5) | fell) & ~new.exhausted
+
+    growth = precision.central_step(x) ** (-1 / 3)
+    first = ledger, jnp.ones((), x.dtype), jnp.asarray(True)
+    return loops.while_loop(lambda carry: carry[2], lengthen, first)[0], coupled
 
 
 class _Bundle(NamedTuple):
@@ -153,14 +195,14 @@ class _Bundle(NamedTuple):
 
 
 def _sample_gradients(
-    problem: Problem, ledger: Ledger, steps: Array, wall: Array, seed: Array
+    problem: Problem, ledger: Ledger, steps: Array, seed: Array
 ) -> tuple[Ledger, Array]:
     """Follow ridges down from the best point. Also say whether it ends at a stationary one.
 
-    Outside the box the function is continued with the slope `wall`, which makes a bound a kink.
+    The normal of a bound that is in the way counts as one more gradient.
     """
     size, dtype = problem.size, steps.dtype
-    spacing, flat = precision.secant_step(steps), precision.central_step(steps)
+    spacing, flat = precision.secant_step(steps), precision.central_step(steps) / 5
     stencil = spacing * jnp.vstack([jnp.eye(size, dtype=dtype), -jnp.eye(size, dtype=dtype)])
     movable, units = steps > 0, positive_or(steps, 1.0)
 
@@ -169,15 +211,26 @@ def _sample_gradients(
         scatter = jnp.where(movable, scatter_pattern(steps, 1000 * seed + old.count), 0.0)
         direction = jnp.where(jnp.any(old.weights > 0), -vecmat(old.weights, old.gradients), scatter)
         direction /= positive_or(max_abs(direction), 1.0)
-        # The direction runs along the kinks found so far, and differences should not straddle them.
-        offsets = jnp.vstack([direction, direction + _JITTER * spacing * scatter + stencil])
-        points = here.x + radius * offsets * steps
-        ledger, values = here.ledger.values(problem, points)
-        lower = values[0] < here.value - value_rounding(here.value)
-        outside = jnp.sum(jnp.abs(points - problem.clip(points)) / units, axis=1)
-        ahead, behind = (values - here.value + wall * outside)[1:].reshape(2, size)
-        spans = jnp.sum((points[1 : size + 1] - points[size + 1 :]) / units, axis=1)
-        gradient = jnp.where(spans > 0, (ahead - behind) / spans, 0.0)
+        reach = radius * steps
+        trial = here.x + reach * direction
+        beyond = (trial - problem.clip(trial)) / (radius * units)
+        blocked = max_abs(beyond) > flat
+        is_furthest = jnp.arange(size) == jnp.argmax(jnp.abs(beyond))
+
+        def differences() -> tuple[Ledger, Array]:
+            # The direction runs along the kinks found so far, which differences must not straddle.
+            base, shift = problem.clip(trial), _JITTER * spacing * scatter * reach
+            base += jnp.where(problem.clip(base + 2 * shift) == base + 2 * shift, shift, -shift)
+            points = problem.clip(base + stencil * reach)
+            new, values = ledger.values(problem, points)
+            spans = jnp.sum((points[:size] - points[size:]) / units, axis=1)
+            return new, jnp.where(spans > 0, (values[:size] - values[size:]) / spans, 0.0)
+
+        attempt = lambda: here.ledger.value(problem, trial)
+        ledger, value = loops.when(~blocked, attempt, (here.ledger, here.value))
+        lower = value < here.value - value_rounding(here.value)
+        normal = jnp.where(is_furthest, jnp.sign(beyond), 0.0)
+        ledger, gradient = loops.when(~blocked & ~lower, differences, (ledger, normal))
         worked = jnp.all(jnp.isfinite(gradient))
         gradient = jnp.where(worked, gradient / positive_or(norm(gradient), 1.0), 0.0)
         bundle = loops.when(
@@ -187,13 +240,14 @@ def _sample_gradients(
         )
 
         here = here._replace(ledger=ledger)
-        search = lambda: search_line(problem, here, direction * steps, radius, radius / 4)
-        here, length = loops.when(lower, search, (here, jnp.zeros_like(radius)))
-        stationary = ~lower & worked & (norm(vecmat(bundle[1], bundle[0])) <= flat)
+        here, length = _follow(problem, here, direction * steps, radius, lower)
+        # Kinks take about a gradient each. Curvature and noise make the rest shrink only slowly.
+        enough = jnp.where(old.idle < 3 * size + 6, flat, spacing / 4)
+        stationary = ~lower & worked & (norm(vecmat(bundle[1], bundle[0])) <= enough)
         shrinks = stationary & ~old.inherited
-        # A long move ends only roughly at the next kink, which the radius must take in.
+        # A larger radius allows longer moves along a curved ridge.
         radius = jnp.where(shrinks, radius / _RADIUS_FACTOR, radius)
-        radius = jnp.where(jnp.abs(length) > 2 * _RADIUS_FACTOR * radius, 4 * radius, radius)
+        radius = jnp.where(jnp.abs(length) > _LONG_MOVE * radius, 4 * radius, radius)
         return _Bundle(
             here=here,
             gradients=bundle[0],
@@ -222,7 +276,20 @@ def _sample_gradients(
     return last.here.ledger, last.radius < _LAST_RADIUS
 
 
-_JITTER = 3.0
+def _follow(
+    problem: Problem, start: Reached, direction: Array, radius: Array, wanted: Array
+) -> tuple[Reached, Array]:
+    """Line searches until the next kink is within `radius`, and the distance covered."""
+
+    def search(carry: tuple[Reached, Array, Array, Array]) -> tuple[Reached, Array, Array, Array]:
+        here, distance, step, _ = carry
+        here, length = search_line(problem, here, direction, step, radius / 4)
+        following = jnp.maximum(jnp.abs(length), step) / 16
+        going = (following > radius / 2) & jnp.isfinite(following) & ~here.ledger.exhausted
+        return here, distance + length, following, going
+
+    first = start, jnp.zeros_like(radius), radius, wanted
+    return loops.while_loop(lambda carry: carry[3], search, first)[:2]
 
 
 def _add_gradient(gradients: Array, weights: Array, new: Array) -> tuple[Array, Array]:

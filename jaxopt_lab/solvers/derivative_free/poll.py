@@ -2,7 +2,7 @@
 
 The parabola through each triple of values gives a slope, and a bend that says how far the slope
 can be trusted: at a kink the bend is as large as the slope. Multipliers are fitted to the slopes.
-One more point, further out, tells a kink from noise: only at a kink do the values go on rising.
+Two more points, further out, tell a kink from noise: only at a kink do the values go on rising.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.linalg import dense
 from jaxopt_lab.linalg.vectors import (
     add_diagonal,
-    eps,
     matmul,
     matvec,
     max_abs,
@@ -23,14 +23,14 @@ from jaxopt_lab.linalg.vectors import (
     tiny,
     vecmat,
 )
-from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, inward, is_eq, misses
+from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, inward, is_eq, misses, value_rounding
 from jaxopt_lab.xla import loops
 
 # A neighbour that fails is replaced by a nearer one, so that stray crashes do not deny success.
 _RETRIES = 3
 # Keeps the given multipliers in directions that the slopes do not determine.
 _RIDGE = 1e-3
-# How many times further out the last point lies.
+# How many times further out the last points lie.
 _FURTHER = 30
 
 
@@ -100,17 +100,19 @@ def take_poll(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, P
     centre, size = ledger.best, problem.size
     x, unit = centre.x, ledger.scales(problem, centre.x)
     # In a very narrow box a fraction of the width may not be representable.
-    length = jnp.maximum(reach * unit, 16 * eps(x) * jnp.abs(x))
+    length = jnp.maximum(reach * unit, 8 * precision.rounding(x) * jnp.abs(x))
     below, above = x - problem.lower, problem.upper - x
     cramped = jnp.minimum(below, above) < length
     far = inward(problem, x, 2 * length)
     moves = jnp.stack([jnp.where(cramped, far / 2, length), jnp.where(cramped, far, -length)])
     axes = jnp.eye(size, dtype=x.dtype)
     aslant = jnp.abs(scatter_pattern(x)) * inward(problem, x, _FURTHER * length)
-    points = x + jnp.vstack([(moves[:, None] * axes).reshape(2 * size, size), aslant])
+    # One direction could run along a ridge, where the values hardly rise.
+    across = jnp.where(jnp.arange(size) % 2 == 0, aslant, -aslant)
+    points = x + jnp.vstack([(moves[:, None] * axes).reshape(2 * size, size), aslant, across])
     ledger, found = ledger.sample(problem, points)
-    rise = jnp.abs(found.fun[-1] - centre.fun)
-    ledger, found = _retry(problem, ledger, x, found.pick(slice(-1)))
+    rise = max_abs(found.fun[-2:] - centre.fun)
+    ledger, found = _retry(problem, ledger, x, found.pick(slice(-2)))
 
     worked = jnp.isfinite(found.fun)
     offsets = jnp.sum((found.x - x).reshape(2, size, size) * axes, axis=2) / unit
@@ -118,7 +120,7 @@ def take_poll(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, P
     changes = jnp.vstack([found.fun - centre.fun, (found.constraints - centre.constraints).T])
     chords = changes.reshape(-1, 2, size) / offsets
     curve = (chords[:, 0] - chords[:, 1]) / (offsets[0] - offsets[1])
-    rounding = 4 * eps(x) * jnp.abs(centre.fun)
+    rounding = value_rounding(centre.fun)
     missed = jnp.abs(misses(problem, centre.constraints))
     as_feasible = jnp.all(jnp.abs(misses(problem, found.constraints)) <= missed, axis=1)
     roughness = max_abs(jnp.where(usable, curve[0] * max_abs(offsets, axis=0) ** 2, 0.0))

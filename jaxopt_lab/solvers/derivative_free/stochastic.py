@@ -21,7 +21,7 @@ from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.vectors import eps, max_abs
 from jaxopt_lab.parts.settings import is_between
 from jaxopt_lab.solvers import noise_aware
-from jaxopt_lab.solvers.derivative_free.calibration import calibrate
+from jaxopt_lab.solvers.derivative_free.calibration import Scales, calibrate
 from jaxopt_lab.solvers.derivative_free.directions import Powell
 from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, misses
 from jaxopt_lab.solvers.derivative_free.local import DerivativeFree, broadcasts, feasibility, report
@@ -255,7 +255,7 @@ class GlobalSearch(DerivativeFree):
         budget = state.ledger.spent + self._left(state)
         ledger = state.ledger._replace(budget=budget, exhausted=jnp.asarray(False))
         reach = jnp.maximum(precision.central_step(tol), 2 * tol)
-        ledger, scales = calibrate(problem, ledger, reach)
+        ledger, scales = calibrate(problem, ledger, reach, Scales.blank(ledger.best.x))
         centre = ledger.best
         stayed = jnp.all(jnp.abs(centre.x - state.ledger.best.x) <= reach * scales.search)
         ledger, poll = take_poll(problem, ledger._replace(typical=scales.search), reach)
