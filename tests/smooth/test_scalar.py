@@ -101,3 +101,52 @@ def test_bad_input():
         jl.minimize(jnp.sum, np.ones(2), solver=BRENT)
     with pytest.raises(ValueError, match="stride"):
         jl.scalar.Brent(stride=0)
+
+
+BOWL, VEE, LOGARITHM = range(3)
+both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+def in_units(x, kind, units, centre, constant):
+    z = x / units
+    return constant + jnp.stack([(z - centre) ** 2, jnp.abs(z - centre), jnp.log(z) ** 2])[kind]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def compiled_in_units(solver, lower, upper, x0, *args):
+    return jl.minimize_scalar(in_units, lower, upper, args, x0=x0, solver=solver)
+
+
+def solve_in_units(solver, dtype, kind, units, centre, ends, constant=0.0, x0=None):
+    x0, numbers = None if x0 is None else dtype(x0), map(dtype, (units, centre, constant))
+    found = compiled_in_units(solver, *map(dtype, ends), x0, kind, *numbers)
+    assert found.status == jl.Status.CONVERGED, found
+    assert_allclose(found.x / units, centre, atol=1e-3 if dtype == np.float32 else 1e-7)
+    return found
+
+
+@both
+@both_precisions
+@pytest.mark.parametrize("units", [3e-11, 3e-6, 3e8])
+def test_minimum_in_any_units(solver, dtype, units):
+    wide = max(1.0, 10 * units)
+    solve_in_units(solver, dtype, LOGARITHM, units, 1.0, (1e-12, wide))
+    for kind in (BOWL, VEE):
+        for ends in [(-np.inf, np.inf), (0, np.inf), (-wide, wide), (-1e20, 1e20)]:
+            solve_in_units(solver, dtype, kind, units, 1.3, ends)
+
+
+@both
+@both_precisions
+@pytest.mark.parametrize("constant", [0.0, 1.0])
+def test_minimum_at_zero(solver, dtype, constant):
+    for kind in (BOWL, VEE):
+        for ends in [(-np.inf, np.inf), (0, 1), (-1, 3)]:
+            assert solve_in_units(solver, dtype, kind, 1.0, 0.0, ends, constant).evaluations < 75
+
+
+@both
+@both_precisions
+@pytest.mark.parametrize("ends", [(-np.inf, np.inf), (-3, 3)])
+def test_start_that_is_nearly_zero(solver, dtype, ends):
+    solve_in_units(solver, dtype, BOWL, 1.0, 1.0, ends, x0=1e-12)

@@ -7,7 +7,7 @@ too fine to see.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class Scales(NamedTuple):
         search: For steps and the tolerance: `|x|` if the function resolves that, else `coarse`.
         fine: The smallest that the function resolves.
         coarse: The move that changes the function as much as the other variables do, up to one.
-        unknown: Whether a variable is zero and, moved alone, has no effect at any scale.
+        unknown: Whether a variable is zero and, moved alone, has no effect that gives it a scale.
     """
 
     x: Array
@@ -67,10 +67,11 @@ class _Scan(NamedTuple):
         falling: Whether that was less than over the step before, in proportion or more.
         resolved: Whether it was so twice in a row, which noise hardly ever is.
         noise: The largest change that did not fall, since the last that was resolved.
+        limit: The step after the last at which the function failed.
         last: The shortest resolved step, and `curved` the shortest at which curvature dominated.
     """
 
-    ledger: Ledger
+    ledger: Any  # None where the scans of all axes are stacked.
     level: Array
     climbing: Array
     going: Array
@@ -78,16 +79,18 @@ class _Scan(NamedTuple):
     falling: Array
     resolved: Array
     noise: Array
+    limit: Array
     last: _Response
     curved: _Response
 
 
 def calibrate(
-    problem: Problem, ledger: Ledger, reach: Array, known: Scales
+    problem: Problem, ledger: Ledger, reach: Array, known: Scales, follows: Array | bool = True
 ) -> tuple[Ledger, Scales]:
     """The scales for a poll at `reach` times each, and the ledger with any lower point found.
 
-    If the scales `known` belong to the best point, nothing is evaluated.
+    If the scales `known` belong to the best point, nothing is evaluated. Unless `follows`, they
+    stay those of that point even if a lower one is found.
     """
     ledger = _try_zero(problem, ledger, reach)
 
@@ -96,7 +99,7 @@ def calibrate(
         new, scales = _scan_axes(problem, old, reach)
         # A variable that changed its size is scanned once more.
         moved = jnp.any(jnp.abs(new.best.x - old.best.x) > jnp.abs(old.best.x) / 2)
-        return new, scales, jnp.where(moved, count - 1, 0)
+        return new, scales, jnp.where(moved & follows, count - 1, 0)
 
     count = 2 * jnp.any(known.x != ledger.best.x).astype(jnp.int32)
     return loops.while_loop(lambda carry: carry[2] > 0, again, (ledger, known, count))[:2]
@@ -162,6 +165,7 @@ def _scan_axes(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, 
                 falling=falling,
                 resolved=jnp.where(old.level < 0, old.resolved, resolved),
                 noise=jnp.where(resolved, 0.0, noise),
+                limit=jnp.where(climbing | jnp.isfinite(change), old.limit, length / factor),
                 last=loops.select(resolved, here, old.last),
                 curved=loops.select(resolved & (here.power > 1.5), here, old.curved),
             )
@@ -171,12 +175,13 @@ def _scan_axes(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, 
         put = lambda one, stack: jnp.where(axis, one, stack)
         return end.ledger, jax.tree.map(put, end._replace(ledger=None), carry[1])
 
-    zero, no = jnp.zeros_like(value), jnp.asarray(False)
+    zero, inf, no = jnp.zeros_like(value), jnp.full_like(value, jnp.inf), jnp.asarray(False)
     none = _Response(zero + 1, zero, zero + 1)
-    blank = _Scan(None, zero, no, no, zero + jnp.inf, no, no, zero, none, none)  # type: ignore[arg-type]
+    blank = _Scan(None, zero, no, no, inf, no, no, zero, inf, none, none)
     stacks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, x.shape), blank)
     ledger, scans = loops.fori_loop(0, problem.size, scan, (ledger, stacks))
 
+    most = jnp.clip(scans.limit / reach, least, most)
     last, curved = scans.last, scans.curved
     scale_for = lambda change: jnp.clip(
         jnp.minimum(last.length_for(change), curved.length_for(change)), least, most
@@ -189,9 +194,14 @@ def _scan_axes(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, 
     cancels = (lost > 2 * rounding) & (terms < jnp.where(curved.change > 0, 100 * edge, lost))
     noisy = scans.noise / precision.rounding(x)
     cancelled = jnp.maximum(noisy, jnp.where(cancels, edge, 0.0) / precision.rounding(x))
+    # Where the function responds all the way down to zero, the scales need only balance the axes.
     at_floor = scans.resolved & (jnp.abs(x) <= ledger.floor)
-    fine = jnp.where(scans.resolved, least, scale_for(jnp.maximum(jnp.abs(value), cancelled)))
-    coarse = jnp.where(at_floor, most, jnp.maximum(fine, scale_for(jnp.maximum(terms, noisy))))
+    steepest = jnp.max(jnp.where(at_floor, last.change_over(least), 0.0))
+    gentlest = jnp.min(jnp.where(at_floor, last.change_over(most), jnp.inf))
+    unresolved = jnp.where(scans.resolved, 0.0, jnp.maximum(jnp.abs(value), cancelled))
+    fine = scale_for(jnp.where(at_floor, steepest, unresolved))
+    large = jnp.maximum(terms, jnp.where(at_floor, gentlest, noisy))
+    coarse = jnp.maximum(fine, scale_for(large))
     search = jnp.where(scans.resolved & ~at_floor, scale_for(noisy), coarse)
-    unknown = scans.climbing & (scans.change <= 2 * rounding) & (x == 0)
+    unknown = (last.change == 0) & (scans.change <= 2 * rounding) & (x == 0)
     return ledger, Scales(x, search, fine, coarse, unknown)

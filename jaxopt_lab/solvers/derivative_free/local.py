@@ -61,6 +61,7 @@ class Round(NamedTuple):
         origin: The best point when it began.
         target: The size of step at which it ends.
         penalty: The weight of the constraints, relative to `steepness`, the objective's slope.
+        scales: The variable scales as calibrated when it began.
         gaps: How far each row was from its proper value when it began.
         futile: How many rounds in a row have made no progress.
         row_terms: The magnitude of each row's terms when it began.
@@ -226,9 +227,7 @@ class LocalSearch(DerivativeFree):
         """End a round: poll, judge the point, and set up the next round."""
         old, tol = state.round, problem.tol
         reach = jnp.maximum(precision.central_step(tol), jnp.minimum(2 * old.target, self.radius))
-        # With constraints the merit changes from round to round, and so may the scales.
-        known = Scales.blank(old.origin) if problem.n_rows else old.scales
-        ledger, scales = calibrate(problem, state.ledger, reach, known)
+        ledger, scales = _calibrate(problem, state, reach, sizing)
         # The merit that chose a neighbour at the very start had no sizes yet.
         centre = loops.select(sizing, state.ledger.best, ledger.best)
         ledger = ledger._replace(best=centre, typical=scales.search)
@@ -268,6 +267,7 @@ class LocalSearch(DerivativeFree):
         violated = max_abs(misses(problem, centre.constraints) / poll.row_sizes) > jnp.sqrt(tol)
         idle = fine & (travel <= 3 * reach) & (feasible | stuck)
         futile = jnp.where(idle | (stuck & violated), old.futile + 1, 0)
+        # A probe that went downhill is progress, however short its way.
         futile = jnp.where(descended, jnp.minimum(futile, old.futile), futile)
         gives_up = futile >= (8 if self._penalises(problem) else 4)
         verdict = first_status((gives_up & violated, Status.INFEASIBLE), (gives_up, Status.STALLED))
@@ -291,7 +291,9 @@ class LocalSearch(DerivativeFree):
         ledger = ledger._replace(best=loops.select(passed | sizing, centre, ledger.best))
         radius = jnp.minimum(jnp.maximum(travel, 10 * reach), self.radius)
         noisy = poll.noise > 0
-        fresh = self.begin(problem, ledger, jnp.where(sizing | noisy | rescaled, self.radius, radius))
+        fresh = self.begin(
+            problem, ledger, jnp.where(sizing | noisy | rescaled, self.radius, radius)
+        )
         restarts = poll.beaten | noisy | descended | rescaled
         memory = loops.select(restarts, fresh, self.carry_over(state.memory, fresh))
         memory = self.allow_for(memory, poll.noise)
@@ -302,6 +304,20 @@ class LocalSearch(DerivativeFree):
             new,
             loops.select(passed, state.memory, memory),
         )
+
+
+def _calibrate(
+    problem: Problem, state: State, reach: Array, sizing: Array
+) -> tuple[Ledger, Scales]:
+    if not problem.n_rows:
+        return calibrate(problem, state.ledger, reach, state.round.scales)
+    # The first poll sizes all rows, so there the scales must also feel those that are inactive.
+    merit, ones = state.ledger.merit, jnp.ones(problem.n_rows, reach.dtype)
+    linear = Merit(ones, tiny(ones) * ones, merit.limits)
+    start = state.ledger._replace(merit=loops.select(sizing, linear, merit))
+    # The merit changes from round to round, so no scales are known.
+    ledger, scales = calibrate(problem, start, reach, Scales.blank(start.best.x), ~sizing)
+    return ledger._replace(merit=merit), scales
 
 
 def report(iterate: Iterate, ledger: Ledger, verdict: Array | Status = Status.RUNNING) -> Iterate:

@@ -36,6 +36,8 @@ from jaxopt_lab.xla import loops
 _FIRST_RADIUS, _LAST_RADIUS, _RADIUS_FACTOR = 2.0, 0.125, 16.0
 # How far the differences are taken from the kinks already found, in their own spacing.
 _JITTER = 3.0
+# The spacing of differences, as a fraction of the radius, where noise is suspected.
+_WIDE_SPACING = 0.03
 # After a move of this many radii, the radius grows.
 _LONG_MOVE = 300.0
 
@@ -53,10 +55,12 @@ class Probe(NamedTuple):
 
 
 class _Pass(NamedTuple):
+    """The next `scale` to probe at, and for each unknown one whether it `shrinks`."""
+
     found: Probe
     scale: Array
     shrinks: Array
-    count: Array
+    turns: Array
     going: Array
 
 
@@ -70,10 +74,11 @@ def probe(problem: Problem, ledger: Ledger, scales: Scales, reach: Array, seed: 
     most = jnp.minimum(problem.upper - problem.lower, scale_range(reach))
 
     def turn(old: _Pass) -> _Pass:
-        start, is_first = old.found.ledger._replace(best=ledger.best), old.count == 0
-        is_known = is_first | jnp.any((old.scale < scales.coarse / 10) & ~scales.unknown)
-        samples = is_known & (old.count < 2)
-        found, coupled = _probe_at(problem, start, old.scale, reach, 2 * seed + old.count, samples)
+        start, is_first = old.found.ledger._replace(best=ledger.best), old.turns == 0
+        # Gradients are sampled again only if the known scales have changed.
+        refined = jnp.any((old.scale < scales.coarse / 10) & ~scales.unknown)
+        samples = is_first | (refined & (old.turns == 1))
+        found, coupled = _probe_at(problem, start, old.scale, reach, 2 * seed + old.turns, samples)
         # Next to a zero of the function, a move within the tolerance can gain much of what is left.
         moves = jnp.abs(found.ledger.best.x - ledger.best.x)
         matters = jnp.any(moves > jnp.minimum(problem.tol * scales.search, old.scale / 10))
@@ -84,10 +89,10 @@ def probe(problem: Problem, ledger: Ledger, scales: Scales, reach: Array, seed: 
         trial = jnp.clip(trial * old.scale, ledger.floor, most)
         scale = jnp.where(scales.unknown, trial, scales.fine)
         differs = jnp.any((scale < old.scale / 10) | (scale > 10 * old.scale))
-        return _Pass(found, scale, shrinks, old.count + 1, found.passed & differs)
+        return _Pass(found, scale, shrinks, old.turns + 1, found.passed & differs)
 
-    yes, count = jnp.asarray(True), jnp.zeros((), jnp.int32)
-    first = _Pass(Probe.skipped(ledger), scales.coarse, scales.unknown, count, yes)
+    yes, zero = jnp.asarray(True), jnp.zeros((), jnp.int32)
+    first = _Pass(Probe.skipped(ledger), scales.coarse, scales.unknown, zero, yes)
     return loops.while_loop(lambda now: now.going, turn, first).found
 
 
@@ -191,7 +196,7 @@ class _Bundle(NamedTuple):
     radius: Array
     inherited: Array
     idle: Array
-    count: Array
+    turns: Array
 
 
 def _sample_gradients(
@@ -202,14 +207,19 @@ def _sample_gradients(
     The normal of a bound that is in the way counts as one more gradient.
     """
     size, dtype = problem.size, steps.dtype
-    spacing, flat = precision.secant_step(steps), precision.central_step(steps) / 5
-    stencil = spacing * jnp.vstack([jnp.eye(size, dtype=dtype), -jnp.eye(size, dtype=dtype)])
+    narrow, flat = precision.secant_step(steps), precision.central_step(steps) / 5
+    stencil = jnp.vstack([jnp.eye(size, dtype=dtype), -jnp.eye(size, dtype=dtype)])
     movable, units = steps > 0, positive_or(steps, 1.0)
 
     def turn(old: _Bundle) -> _Bundle:
         here, radius = old.here, old.radius
-        scatter = jnp.where(movable, scatter_pattern(steps, 1000 * seed + old.count), 0.0)
-        direction = jnp.where(jnp.any(old.weights > 0), -vecmat(old.weights, old.gradients), scatter)
+        # Kinks take about a gradient each. After those, suspect curvature or noise.
+        is_late = old.idle >= 3 * size + 6
+        spacing = jnp.where(is_late, _WIDE_SPACING, narrow).astype(dtype)
+        scatter = jnp.where(movable, scatter_pattern(steps, 1000 * seed + old.turns), 0.0)
+        direction = jnp.where(
+            jnp.any(old.weights > 0), -vecmat(old.weights, old.gradients), scatter
+        )
         direction /= positive_or(max_abs(direction), 1.0)
         reach = radius * steps
         trial = here.x + reach * direction
@@ -221,7 +231,7 @@ def _sample_gradients(
             # The direction runs along the kinks found so far, which differences must not straddle.
             base, shift = problem.clip(trial), _JITTER * spacing * scatter * reach
             base += jnp.where(problem.clip(base + 2 * shift) == base + 2 * shift, shift, -shift)
-            points = problem.clip(base + stencil * reach)
+            points = problem.clip(base + spacing * stencil * reach)
             new, values = ledger.values(problem, points)
             spans = jnp.sum((points[:size] - points[size:]) / units, axis=1)
             return new, jnp.where(spans > 0, (values[:size] - values[size:]) / spans, 0.0)
@@ -241,8 +251,7 @@ def _sample_gradients(
 
         here = here._replace(ledger=ledger)
         here, length = _follow(problem, here, direction * steps, radius, lower)
-        # Kinks take about a gradient each. Curvature and noise make the rest shrink only slowly.
-        enough = jnp.where(old.idle < 3 * size + 6, flat, spacing / 4)
+        enough = jnp.where(is_late, narrow / 4, flat).astype(dtype)
         stationary = ~lower & worked & (norm(vecmat(bundle[1], bundle[0])) <= enough)
         shrinks = stationary & ~old.inherited
         # A larger radius allows longer moves along a curved ridge.
@@ -255,11 +264,11 @@ def _sample_gradients(
             radius=radius,
             inherited=~stationary & (old.inherited | (lower & jnp.any(old.weights > 0))),
             idle=jnp.where(lower | stationary, 0, old.idle + 1),
-            count=old.count + 1,
+            turns=old.turns + 1,
         )
 
     def going(bundle: _Bundle) -> Array:
-        patient = (bundle.idle < 6 * size + 12) & (bundle.count < 50 * size + 50)
+        patient = (bundle.idle < 6 * size + 12) & (bundle.turns < 50 * size + 50)
         return (bundle.radius >= _LAST_RADIUS) & patient & ~bundle.here.ledger.exhausted
 
     zero = jnp.zeros((), jnp.int32)
@@ -270,7 +279,7 @@ def _sample_gradients(
         radius=jnp.asarray(_FIRST_RADIUS, dtype),
         inherited=jnp.asarray(False),
         idle=zero,
-        count=zero,
+        turns=zero,
     )
     last = loops.while_loop(going, turn, first)
     return last.here.ledger, last.radius < _LAST_RADIUS

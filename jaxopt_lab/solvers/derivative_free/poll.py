@@ -23,7 +23,14 @@ from jaxopt_lab.linalg.vectors import (
     tiny,
     vecmat,
 )
-from jaxopt_lab.solvers.derivative_free.ledger import Ledger, Sample, inward, is_eq, misses, value_rounding
+from jaxopt_lab.solvers.derivative_free.ledger import (
+    Ledger,
+    Sample,
+    inward,
+    is_eq,
+    misses,
+    value_rounding,
+)
 from jaxopt_lab.xla import loops
 
 # A neighbour that fails is replaced by a nearer one, so that stray crashes do not deny success.

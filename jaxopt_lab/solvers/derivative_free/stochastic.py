@@ -200,7 +200,9 @@ class GlobalSearch(DerivativeFree):
             missed = misses(problem, move.recent.constraints)
             astray = jnp.abs(jnp.mean(jnp.sign(missed), axis=0)) > 0.8
             weights = ledger.merit.weights
-            astray &= weights * max_abs(missed, axis=0) < scene.relief / precision.half_digits(weights)
+            astray &= weights * max_abs(missed, axis=0) < scene.relief / precision.half_digits(
+                weights
+            )
             merit = Penalty(jnp.where(astray, _PENALTY_GROWTH * weights, weights))
             ledger = ledger._replace(merit=merit).note(problem, move.recent)
         return state._replace(ledger=ledger, memory=move.memory, size=move.size, explored=move.done)

@@ -106,11 +106,17 @@ class GoldenSection(Solver):
         x, remembered = self._next_point(problem, state)
         fun = problem.value(x[None])
         fun = jnp.where(jnp.isfinite(fun), fun, jnp.inf)
-        # Zero wins a tie, since it ends a search that relative steps would go on with.
-        better, seen = (fun < lowest) | ((fun == lowest) & (x == 0)), jnp.asarray(True)
+        better, seen = fun < lowest, jnp.asarray(True)
+        # Zero wins a tie, since it ends a search that relative steps would go on with. If it was
+        # a mere step away, the tie says nothing about either side.
+        unchanged = jnp.abs(fun - lowest) <= precision.noise(x) * jnp.abs(lowest)
+        room = jnp.where(x > best, best - state.low.x, state.high.x - best)
+        rounds_off = (x == 0) & unchanged & (jnp.abs(best) < precision.secant_step(x) * room)
+        better |= rounds_off | ((x == 0) & (fun == lowest))
         loser = loops.select(better, End(best, lowest, seen), End(x, fun, seen))
         is_low = better == (x > best)
         low, high = loops.select(is_low, (loser, state.high), (state.low, loser))
+        low, high = loops.select(rounds_off, (state.low, state.high), (low, high))
         rank = jnp.where(better, 0, jnp.sum(state.values <= fun))
         points, values = _insert(state.points, x, rank), _insert(state.values, fun, rank)
         moves = jnp.stack([jnp.abs(x - best), remembered])
@@ -124,7 +130,7 @@ class GoldenSection(Solver):
         low = loops.select(ends[0], End(best, lowest, seen), state.low)
         high = loops.select(ends[1], End(best, lowest, seen), state.high)
         level = state._replace(low=low, high=high, plateau=plateau)
-        return _judged(problem, loops.select(is_open & _is_level(fun, lowest), level, new))
+        return _judged(problem, loops.select(is_open & unchanged, level, new))
 
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
         zero = jnp.zeros((), problem.dtype)
@@ -164,7 +170,9 @@ class GoldenSection(Solver):
         stride = jnp.where(state.moves[0] > 0, state.moves[0] / _SECTION, jnp.abs(first))
         down, up = state.plateau
         both_open = jnp.isinf(below) & jnp.isinf(above)
-        way = jnp.where(both_open, jnp.sign(jnp.where(up == down, first, down - up)), jnp.sign(wider))
+        way = jnp.where(
+            both_open, jnp.sign(jnp.where(up == down, first, down - up)), jnp.sign(wider)
+        )
         stride = jnp.maximum(stride, _PLATEAU_GROWTH * jnp.where(way > 0, up, down))
         x = jnp.where(jnp.isinf(wider), best + way * stride, inside)
         return jnp.clip(x, low.x, high.x), jnp.where(
@@ -203,16 +211,13 @@ def _scale(problem: Problem, x: Array, typical: Array) -> Array:
     return variable_scales(problem, x[None], typical)[0]
 
 
-def _is_level(value: Array, lowest: Array) -> Array:
-    return jnp.abs(value - lowest) <= precision.rounding(lowest) * jnp.abs(lowest)
-
-
 def _width(problem: Problem, state: State) -> Array:
     """How far the minimum can be from the best point, relatively and beyond rounding."""
     best, low, high = state.points[0], state.low, state.high
     excess = jnp.maximum(best - low.x, high.x - best) - 2 * precision.rounding(best) * jnp.abs(best)
     # Once the function is level over the bracket, narrowing it tells nothing more.
-    level = low.seen & high.seen & _is_level(jnp.maximum(low.fun, high.fun), state.values[0])
+    rise = jnp.maximum(low.fun, high.fun) - state.values[0]
+    level = low.seen & high.seen & (rise <= precision.rounding(best) * jnp.abs(state.values[0]))
     typical = jnp.where(level, jnp.minimum(state.typical, 1.0), state.floor)
     return jnp.where(excess > 0, excess / _scale(problem, best, typical), 0.0)
 
