@@ -338,11 +338,11 @@ def feasibility(
 
     `terms` is the magnitude of each row's terms. Without it, a bound from the row norms is used.
     """
-    missed = problem.violations(iterate.constraints)
+    violations = problem.violations(iterate.constraints)
     terms = iterate.row_norms * extent(iterate.x) if terms is None else terms
-    beyond = jnp.maximum(missed - 8 * precision.rounding(missed) * terms, 0.0)
-    sizes = jnp.clip(terms, tiny(missed), 1.0)
-    return max_abs(beyond / sizes), max_abs(missed)
+    beyond = jnp.maximum(violations - 8 * precision.rounding(terms) * terms, 0.0)
+    sizes = jnp.clip(terms, tiny(terms), 1.0)
+    return max_abs(beyond / sizes), max_abs(violations)
 
 
 def _floor(problem: Problem, ledger: Ledger) -> Array:

@@ -40,8 +40,8 @@ class Penalty(NamedTuple):
     weights: Array
 
     def of(self, problem: Problem, sample: Sample) -> Array:
-        missed = jnp.abs(misses(problem, sample.constraints))
-        return sample.fun + jnp.sum(self.weights * missed, axis=-1)
+        violations = jnp.abs(misses(problem, sample.constraints))
+        return sample.fun + jnp.sum(self.weights * violations, axis=-1)
 
 
 class Scene(NamedTuple):
@@ -197,12 +197,11 @@ class GlobalSearch(DerivativeFree):
         ledger = move.ledger
         if problem.n_rows:
             # A row needs more weight while the search keeps to the wrong side of it.
-            missed = misses(problem, move.recent.constraints)
-            astray = jnp.abs(jnp.mean(jnp.sign(missed), axis=0)) > 0.8
+            violations = misses(problem, move.recent.constraints)
+            astray = jnp.abs(jnp.mean(jnp.sign(violations), axis=0)) > 0.8
             weights = ledger.merit.weights
-            astray &= weights * max_abs(missed, axis=0) < scene.relief / precision.half_digits(
-                weights
-            )
+            most = scene.relief / precision.half_digits(weights)
+            astray &= weights * max_abs(violations, axis=0) < most
             merit = Penalty(jnp.where(astray, _PENALTY_GROWTH * weights, weights))
             ledger = ledger._replace(merit=merit).note(problem, move.recent)
         return state._replace(ledger=ledger, memory=move.memory, size=move.size, explored=move.done)
