@@ -155,7 +155,8 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
     at, old = run.state.iterate, run.review
     if at.gradient is None:
         return run
-    found, stalled = solver.certify(problem, run.state), run.status == Status.STALLED
+    found = solver.certify(problem, run.state)
+    stalled = (run.status == Status.STALLED) & ~old.begins
     # A stall is as far as the precision allows, whatever the stopping test says.
     has_ended = stalled | (
         (run.status == Status.INFEASIBLE) & jnp.all(problem.lower <= problem.upper)

@@ -33,9 +33,8 @@ def lagrangian_hessian(problem: Problem, x: Array, rows: Array, holds_matrices: 
     def product(v: Array) -> Array:
         length = max_abs(jnp.where(reach > 0, v / reach, 0.0))
         move = jnp.where(reach > 0, ratio(v, length), 0.0)
-        ends = lax.map(
-            jax.grad(lagrangian), problem.clip(jnp.stack([centre + move, centre - move]))
-        )
+        points = jnp.stack([problem.clip(centre + move), problem.clip(centre - move)])
+        ends = lax.map(jax.grad(lagrangian), points)
         return (ends[0] - ends[1]) * (length / 2)
 
     if not (is_formed and is_dense):

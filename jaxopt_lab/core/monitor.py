@@ -72,13 +72,17 @@ class Monitor(NamedTuple):
         least = lambda now, before: jnp.where(still | level, jnp.fmin(now, before), now)
         first_fun = jnp.where(jnp.isfinite(self.first_fun), self.first_fun, new.fun)
         change = jnp.maximum(first_fun - new.fun, _slope(new))
+        is_known = self.first_change > 0
+        if new.gradient is None:
+            # Steps are relative to `x`, so a first fall from a tiny start says nothing of scale.
+            is_known &= extent(new.x) > 2 * self.first_extent
         return Monitor(
             idle_steps=jnp.where(idle, self.idle_steps + jnp.where(still, 1.0, _PLATEAU), 0.0),
             least_error=jnp.where(idle, self.least_error, least(errors.worst, self.least_error)),
             least_fun=jnp.where(idle, self.least_fun, least(new.fun, self.least_fun)),
             first_fun=first_fun,
             first_extent=self.first_extent,
-            first_change=jnp.where(self.first_change > 0, self.first_change, change),
+            first_change=jnp.where(is_known, self.first_change, change),
         )
 
     def has_stalled(self, patience: int | None) -> Array | bool:

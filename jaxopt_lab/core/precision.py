@@ -56,10 +56,15 @@ def mismatch(like: Any) -> float:
 
 
 def nearby(like: Any) -> float:
-    """A constraint that is further from a rough answer than this cannot be one that holds it."""
+    """An eighth of the digits: far beyond the error of a rough answer, and still well below one."""
     return eps(like) ** 0.125
 
 
 def largest_penalty(like: Any) -> float:
     """Beyond this a penalty hides the objective wherever a row is off by its noise."""
     return eps(like) ** -1.5
+
+
+def scale_range(like: Any) -> float:
+    """The factor by which a true scale may differ from a guess: twice the digits."""
+    return 1 / rounding(like) ** 2

@@ -30,13 +30,8 @@ def scale_floor(problem: Problem, start: Array) -> Array:
     nothing raises it.
     """
     size = jnp.minimum(starting_scales(problem, start), 1.0)
-    floor = jnp.maximum(size / scale_range(start), _smallest(start))
+    floor = jnp.maximum(size / precision.scale_range(start), _smallest(start))
     return jnp.where((problem.lower <= 0) & (problem.upper >= 0), floor, 0.0)
-
-
-def scale_range(like: Array) -> float:
-    """The factor by which a true scale may differ from a guess: twice the digits of the dtype."""
-    return 1 / (precision.rounding(like) * precision.rounding(like))
 
 
 def _smallest(like: Array) -> float:

@@ -140,10 +140,10 @@ def test_runaway_multipliers_excuse_no_residual():
     assert_allclose(found.x, np.tile([1.1, 1.075], 2), rtol=1e-4)
 
 
-def test_a_curved_valley_that_leads_nowhere_is_left_on_its_floor():
+def test_an_infimum_at_infinity_is_no_success():
     t, y = np.arange(1.0, 4), np.array([0.032, 0.056, 0.099])
     squares = lambda x: jnp.sum((x[0] + x[1] * x[2] ** t - y) ** 2)
     solution = jl.minimize(squares, jnp.array([1.2, -1.2, 0.98]), max_steps=3000)
     # As x[2] goes to one from below, the curve becomes the best line.
     line = np.polyfit(t, y, 1, full=True)[1][0]
-    assert solution.success and solution.fun <= 1.001 * line
+    assert not solution.success and line < solution.fun <= 1.01 * line

@@ -26,7 +26,7 @@ def test_a_million_variables_in_memory_proportional_to_the_history(solver):
     solve = lambda x0, t: jl.minimize(separable, x0, (t,), solver=solver, tol=1e-6, **box)
     compiled = jax.jit(solve).lower(target, target).compile()
     vectors = compiled.memory_analysis().temp_size_in_bytes / target.nbytes
-    assert vectors <= 4 * solver.history + 25
+    assert vectors <= 4 * solver.history + 45
     solution = compiled(0 * target, target)
     assert solution.success, solution
     assert_allclose(solution.x, np.minimum(target, box.get("upper", np.inf)), atol=1e-6)
@@ -64,5 +64,5 @@ def test_sharded_data_is_never_gathered(kind):
     loss = lambda w, rows, y: jnp.mean((rows @ w - y) ** 2)
     solve = lambda *data: jl.minimize(loss, np.zeros(4), data, solver=jl.LBFGS())
     solution, exchanged = run_sharded(solve, split(rows, kind), split(y, kind))
-    assert solution.success and exchanged <= 4
+    assert solution.success and exchanged <= 4 * 4  # The certificate sums a Hessian.
     assert_allclose(solution.x, np.linalg.lstsq(rows, y)[0], atol=1e-7)

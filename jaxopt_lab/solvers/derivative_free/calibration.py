@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
-from jaxopt_lab.core.variable_scales import scale_range, variable_scales
+from jaxopt_lab.core.variable_scales import variable_scales
 from jaxopt_lab.linalg.vectors import finite_or_zero, max_abs
 from jaxopt_lab.solvers.derivative_free.ledger import Ledger, value_rounding
 from jaxopt_lab.xla import loops
@@ -111,7 +111,9 @@ def _try_zero(problem: Problem, ledger: Ledger, reach: Array) -> Ledger:
     It tries all of them together, then all but the largest, and so on.
     """
     x = ledger.best.x
-    sizes = jnp.abs(x) / jnp.maximum(ledger.scales(problem, x), ledger.floor * scale_range(x))
+    sizes = jnp.abs(x) / jnp.maximum(
+        ledger.scales(problem, x), ledger.floor * precision.scale_range(x)
+    )
     sizes = jnp.where(ledger.floor > 0, sizes, 0.0)
     largest_below = lambda limit: jnp.max(jnp.where(sizes < limit, sizes, 0.0))
 
@@ -130,13 +132,13 @@ def _scan_axes(problem: Problem, ledger: Ledger, reach: Array) -> tuple[Ledger, 
     x, value = ledger.best.x, ledger.least(problem)
     least, most = variable_scales(problem, x, ledger.floor), variable_scales(problem, x, 1.0)
     # Some sixteen steps then span the range from one to the floor, in either precision.
-    factor = 1 / math.sqrt(precision.secant_step(x))
+    factor = 1 / precision.nearby(x)
     rounding, log_factor = value_rounding(value), math.log(factor)
     log_poll = jnp.log(jnp.maximum(reach * least, 8 * precision.rounding(x) * jnp.abs(x)))
     levels = jnp.maximum(jnp.round((jnp.log(most) - jnp.log(least)) / log_factor), 1.0)
     # One step below the poll's shows whether that of a small variable is close to the noise.
     lowest = jnp.where(least < most / 2, -1.0, 0.0)
-    longest = jnp.minimum(problem.upper - problem.lower, scale_range(x))
+    longest = jnp.minimum(problem.upper - problem.lower, precision.scale_range(x))
 
     def scan(k: Array, carry: tuple[Ledger, _Scan]) -> tuple[Ledger, _Scan]:
         axis = jnp.arange(problem.size, dtype=k.dtype) == k

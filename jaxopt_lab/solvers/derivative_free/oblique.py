@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
-from jaxopt_lab.core.variable_scales import scale_range
 from jaxopt_lab.linalg import dense
 from jaxopt_lab.linalg.vectors import (
     add_diagonal,
@@ -71,7 +70,7 @@ def probe(problem: Problem, ledger: Ledger, scales: Scales, reach: Array, seed: 
     shrinks for as long as the two are seen to interact, or else grows until they are.
     """
     factor = precision.secant_step(reach)
-    most = jnp.minimum(problem.upper - problem.lower, scale_range(reach))
+    most = jnp.minimum(problem.upper - problem.lower, precision.scale_range(reach))
 
     def turn(old: _Pass) -> _Pass:
         start, is_first = old.found.ledger._replace(best=ledger.best), old.turns == 0
@@ -177,7 +176,7 @@ def _try_curvature(
         fell = new.least(problem) < old.least(problem) - value_rounding(old.least(problem))
         return new, growth * length, ((length < growth**1.5) | fell) & ~new.exhausted
 
-    growth = precision.central_step(x) ** (-1 / 3)
+    growth = 1 / precision.nearby(x)
     first = ledger, jnp.ones((), x.dtype), jnp.asarray(True)
     return loops.while_loop(lambda carry: carry[2], lengthen, first)[0], coupled
 

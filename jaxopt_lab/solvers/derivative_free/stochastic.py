@@ -222,12 +222,15 @@ class GlobalSearch(DerivativeFree):
                 own = first.ledger
                 own = own._replace(budget=jnp.minimum(own.budget, left))
                 run = run._replace(state=first._replace(ledger=own))
-            run = loops.while_loop(
-                lambda run: (run.status == Status.RUNNING) & (run.state.iterate.evaluations < left),
-                lambda run: driver.advance(problem, polish, run, steps),
-                run,
-            )
-            found = driver.outcome(driver.review(problem, polish, run))
+            has_budget = lambda run: driver.outcome(run).evaluations < left
+
+            def take_round(run: driver.Run) -> driver.Run:
+                going = lambda run: driver.is_stepping(run) & has_budget(run)
+                turn = lambda run: driver.advance(problem, polish, run, steps)
+                return driver.review(problem, polish, loops.while_loop(going, turn, run))
+
+            is_open = lambda run: (run.status == Status.RUNNING) & has_budget(run)
+            found = driver.outcome(loops.while_loop(is_open, take_round, run))
             polished = state.iterate._replace(
                 x=found.x,
                 fun=found.fun,

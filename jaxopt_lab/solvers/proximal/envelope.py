@@ -8,15 +8,19 @@ import dataclasses
 from dataclasses import dataclass, field
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.certificate import Certificate, certify
 from jaxopt_lab.core.hessians import lagrangian_hessian
 from jaxopt_lab.core.problem import Linearisation
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
 from jaxopt_lab.linalg.matrix_free import MatrixFreeAlgebra, Operator
-from jaxopt_lab.linalg.vectors import dot
-from jaxopt_lab.solvers.proximal.composite import Composite, prox_of, term_of
+from jaxopt_lab.solvers.proximal.composite import Composite, pooled, prox_of
+
+# The fraction of itself by which the smooth part alone would move a variable.
+_REACH = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -24,25 +28,25 @@ from jaxopt_lab.solvers.proximal.composite import Composite, prox_of, term_of
 class _Envelope(Composite):
     steps: Array = field(kw_only=True)
 
-    def backward(self, target: Array) -> Array:
-        return self.clip(prox_of(self, target, self.steps))
-
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        """The gradient lacks a factor `Q`, which is near one for short steps."""
+        """No value, and the proximal gradient, which is the envelope's but for the factor `Q`."""
         fun, slope = super().value_and_gradient(x)
-        point = self.backward(x - self.steps * slope)
-        residual = (x - point) / self.steps
-        return fun + term_of(self, point) + dot(point - x, slope - residual / 2), residual
+        point = self.clip(prox_of(self, x - self.steps * slope, self.steps))
+        return jnp.zeros_like(fun), (x - point) / self.steps
 
 
 def certify_composite(problem: Composite, x: Array, slope: Array, steps: Array) -> Certificate:
     """`slope` is the smooth part's gradient, and `steps` are well within the stable ones."""
+    # Near a minimum any step gives the same proximal gradient, but a short one is lost in rounding.
+    longer = _REACH * pooled(problem, jnp.abs(x)) / pooled(problem, jnp.abs(slope))
+    longer = jnp.clip(jnp.nan_to_num(longer), steps, steps / precision.rounding(x))
     fields = {each.name: getattr(problem, each.name) for each in dataclasses.fields(problem)}
-    envelope = dataclasses.replace(_Envelope(**fields, steps=steps), algebra=MatrixFreeAlgebra())
+    envelope = dataclasses.replace(_Envelope(**fields, steps=longer), algebra=MatrixFreeAlgebra())
     product = lambda v: v / steps
     if problem.derivative_order() == 2:
         hessian = lagrangian_hessian(envelope, x, x[:0], holds_matrices=False)
-        backward = jax.linearize(envelope.backward, x - steps * slope)[1]
+        project = lambda target: problem.clip(prox_of(problem, target, steps))
+        backward = jax.linearize(project, x - steps * slope)[1]
 
         def product(v: Array) -> Array:
             v = (v - backward(v - steps * hessian.mv(v))) / steps

@@ -17,7 +17,6 @@ from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.core.variable_scales import (
     scale_floor,
-    scale_range,
     starting_scales,
     variable_scales,
 )
@@ -126,7 +125,7 @@ class GoldenSection(Solver):
         side = jnp.stack([x < best, x > best])
         plateau = jnp.where(side, moves[0], state.plateau)
         # Beyond the range of scales the plateau is taken for a true one.
-        ends = side & (moves[0] >= scale_range(x))
+        ends = side & (moves[0] >= precision.scale_range(x))
         low = loops.select(ends[0], End(best, lowest, seen), state.low)
         high = loops.select(ends[1], End(best, lowest, seen), state.high)
         level = state._replace(low=low, high=high, plateau=plateau)

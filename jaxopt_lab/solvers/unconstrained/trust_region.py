@@ -29,30 +29,6 @@ from jaxopt_lab.parts.trust_steps import SaddleFree, TrustStep
 from jaxopt_lab.solvers.unconstrained.shared import algebra_for
 from jaxopt_lab.xla import loops
 
-# A pattern whose steps together gain less than this share of the objective leads nowhere.
-_LEVEL = 1e-4
-CREEPING = 100
-
-
-class Pattern(NamedTuple):
-    """Hooke and Jeeves's pattern moves: double the way from `anchor` while the objective falls.
-
-    Ripples keep every model's range short, but the sum of many steps shows the trend beneath them.
-    """
-
-    anchor: Array
-    fun: Array
-    steps: Array
-
-    @property
-    def is_due(self) -> Array:
-        return self.steps >= CREEPING
-
-    def after(self, at: Iterate, accepted: Array, starting: Array) -> "Pattern":
-        anew = starting | (self.is_due & ~accepted)
-        steps = jnp.where(anew, 0, self.steps + accepted.astype(jnp.int32))
-        return Pattern(*loops.select(anew, (at.x, at.fun), (self.anchor, self.fun)), steps)
-
 
 class Proposal(NamedTuple):
     """A step on the model, with its scaled `length` and the decrease that it promises."""
@@ -79,7 +55,6 @@ class State(NamedTuple):
     typical: Array
     radius: Array
     proposal: Proposal
-    pattern: Pattern
     last_gradient: Array
 
 
@@ -148,12 +123,12 @@ class TrustRegion(Solver):
         )
         hessian = None if self._matrix_free else DenseMatrix(jnp.outer(zeros, zeros))
         memory = self.hessian.init(start.x, zero)
-        proposal, pattern = Proposal(zeros, zero, zero), Pattern(start.x, zero, iterate.evaluations)
-        return State(iterate, hessian, memory, zeros, zeros, zero, proposal, pattern, zero)
+        proposal = Proposal(zeros, zero, zero)
+        return State(iterate, hessian, memory, zeros, zeros, zero, proposal, zero)
 
     def step(self, problem: Problem, state: State) -> State:
-        old, starting, following = state.iterate, state.radius == 0, state.pattern.is_due
-        x = old.x + jnp.where(following, old.x - state.pattern.anchor, state.proposal.step)
+        old, starting = state.iterate, state.radius == 0
+        x = old.x + state.proposal.step
         trial = problem.report(x, *problem.value_and_gradient(x), old.evaluations + 1)
         ratio = _fall(old, trial, jnp.maximum(jnp.abs(x), state.typical)) / jnp.abs(
             state.proposal.promised
@@ -161,7 +136,7 @@ class TrustRegion(Solver):
         # A start without a gradient is left for a point beside it, and that is shown to the driver.
         aside = starting & jnp.isfinite(trial.fun) & ~all_finite(trial.gradient)
         aside &= old.evaluations == 0
-        accepted = jnp.where(starting, ~aside, ratio > jnp.where(following, 1.0, ACCEPTED))
+        accepted = jnp.where(starting, ~aside, ratio > ACCEPTED)
         kept = [(at.x, at.fun, at.gradient) for at in (trial, old)]
         at = problem.report(*loops.select(accepted, *kept), trial.evaluations)
 
@@ -170,15 +145,12 @@ class TrustRegion(Solver):
         lengths = jnp.maximum(jnp.abs(at.x), typical)
         metric = self._metric(state, hessian, lengths)
         size = max_abs(metric * typical)
-        # Long steps along a curved valley never reach its floor. If it leads nowhere, go there.
-        is_level = state.pattern.fun - at.fun <= _LEVEL * jnp.abs(at.fun)
-        held = state.radius * jnp.where(is_level & ~accepted, precision.secant_step(x), 1.0)
-        radius = jnp.where(following, held, next_radius(state.radius, state.proposal.length, ratio))
+        radius = next_radius(state.radius, state.proposal.length, ratio)
         first = positive_or(norm(at.gradient / metric), size) if self.scaled else size / 2
         radius = jnp.where(starting, self.radius or first, radius)
         # Below this no step would move even a variable that has shrunk to its rounding.
         least = 4 * precision.least_scale(x) * size
-        is_spent = ~accepted & ~aside & ~following & (~(radius > least) | jnp.all(x == old.x))
+        is_spent = ~accepted & ~aside & (~(radius > least) | jnp.all(x == old.x))
         radius = jnp.fmax(radius, least)
 
         gradient = at.gradient / metric
@@ -202,7 +174,6 @@ class TrustRegion(Solver):
             typical,
             jnp.where(aside, 0.0, radius),
             proposal._replace(step=jnp.where(aside, problem.beside(x) - x, proposal.step / metric)),
-            state.pattern.after(at, accepted, starting),
             jnp.where(accepted, norm(gradient), state.last_gradient),
         )
 
