@@ -283,7 +283,9 @@ def _first_state(problem: Problem, solver: Solver, start: Start) -> State:
 
 
 def _has_values(at: Iterate) -> Array:
-    return all_finite(at.x, at.fun, at.constraints)
+    # A fixed point may hold the logarithm of zero. Its solver takes no gradient.
+    x = jnp.where(at.x == -jnp.inf, 0.0, at.x) if at.gradient is None else at.x
+    return all_finite(x, at.fun, at.constraints)
 
 
 def _judge(problem: Problem, solver: Solver, old: Run, state: State, max_steps: Any) -> Run:
