@@ -32,6 +32,11 @@ BRACKETS = {
     "pole": (jnp.tan, 1, 2, NONE),
     "pole among huge values": (lambda x: 1 / (x - 1.1) + (x - 1.1) ** 9, -100, 200, NONE),
     "jump": (lambda x: jnp.where(x > 0.3, x + 1, x - 1), -1, 2, NONE),
+    "jump beside a huge end": (lambda x: jnp.where(x > 0.3, x + 1, x - 1), -1, 1e10, NONE),
+    "jump at zero": (lambda x: jnp.where(x > 0, x + 1, x - 1), -1e6, 1e6, NONE),
+    "jump at an end": (lambda x: jnp.where(x > 1, x, -1), 1, 1e6, NONE),
+    "small jump": (lambda x: x**3 - 8 + jnp.where(x > 2, 0.1, -0.1), 0, 100, NONE),
+    "jump in small units": (lambda x: jnp.where(x > 1e-9, 1e9 * x, -1), 0, 1e-6, NONE),
     "undefined end": (lambda x: jnp.sqrt(x) - 1, -1, 2, UNDEFINED),
 }
 UNITS = single([1e8, 1e-8])

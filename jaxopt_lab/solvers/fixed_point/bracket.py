@@ -3,6 +3,10 @@
 It interpolates the inverse of the function through three points where that is monotone, and else
 bisects. If a few steps have not ended the search, it bisects the count of floating-point numbers
 between the ends, which takes no longer over sixty decades than over one.
+
+The sign also changes at a pole or a jump. An end is a root only if the function doubles within a
+short distance outside it, so that the secant step left is shorter still. An earlier end usually
+shows that; otherwise two more points are evaluated once the bracket has shut.
 """
 
 from dataclasses import dataclass
@@ -23,8 +27,6 @@ from jaxopt_lab.xla import loops
 # A smooth function in a bracket of a few decades needs fewer steps than this. From then on every
 # other step bisects, which bounds their number.
 _FREE_STEPS = 10
-# Rounding errors of one function differ by less than this; on the way to a pole it grows by more.
-_SPREAD_OF_NOISE = 1e3
 
 
 class Point(NamedTuple):
@@ -38,8 +40,9 @@ class State(NamedTuple):
         below: The end at which the function is negative, and `above` the other. Keeping them by
             sign holds the bracket even if XLA rounds two copies of a value near zero differently.
         old: The end that the latest point replaced, and `is_above` which of the two that was.
-        least: The smallest magnitude of the function so far, and `most` the largest finite one.
-        missed: Whether the function was NaN at the last trial.
+        outer: The latest points outside `below` and `above`, on the same sides.
+        probes: How many points have been evaluated since the bracket shut.
+        was_nan: Whether the function was NaN at the last trial.
     """
 
     iterate: Iterate
@@ -47,14 +50,14 @@ class State(NamedTuple):
     above: Point
     old: Point
     is_above: Array
-    least: Array
-    most: Array
-    missed: Array
+    outer: tuple[Point, Point]
+    probes: Array
+    was_nan: Array
 
 
 @dataclass(frozen=True)
 class Chandrupatla(Solver):
-    """The bracket is the problem's box. Its test of success is the bracket's relative width."""
+    """The bracket is the problem's box. The error is the bracket's relative width."""
 
     takes_bounds: ClassVar[bool] = True
     patience: ClassVar[int | None] = None
@@ -76,42 +79,85 @@ class Chandrupatla(Solver):
             (jnp.isnan(sizes[0] + sizes[1]), Status.NON_FINITE),
             ((low.value > 0) == (high.value > 0), Status.INFEASIBLE),
         )
-        largest = jnp.maximum(*(jnp.where(size < jnp.inf, size, 0.0) for size in sizes))
         at = _report(problem, low, high, 2)._replace(status=status, settled=jnp.fmin(*sizes) == 0)
         below, above = loops.select(low.value < high.value, (low, high), (high, low))
-        never = jnp.asarray(False)
-        return State(at, below, above, below, never, jnp.minimum(*sizes), largest, never)
+        never, count = jnp.asarray(False), jnp.zeros((), jnp.int32)
+        return State(at, below, above, below, never, (below, above), count, never)
 
     def step(self, problem: Problem, state: State) -> State:
-        x = _trial(problem, state)
+        is_probe = _width(state.below, state.above) <= _shut(state.below.x)
+        end, outside = _probe(problem, state)
+        x = jnp.where(is_probe, outside, _trial(problem, state))
         found, evaluations = Point(x, problem.value(x[None])), state.iterate.evaluations + 1
-        size, missed = jnp.abs(found.value), jnp.isnan(found.value)
-        below = loops.select(found.value <= 0, found, state.below)
-        above = loops.select(found.value >= 0, found, state.above)
-        is_above = jnp.where(missed, state.is_above, found.value > 0)
-        old = loops.select(missed, state.old, loops.select(is_above, state.above, state.below))
-        least = jnp.fmin(state.least, size)
-        most = jnp.where(size < jnp.inf, jnp.maximum(state.most, size), state.most)
+        was_nan, is_positive = jnp.isnan(found.value), found.value > 0
+        below = loops.select(~is_probe & (found.value <= 0), found, state.below)
+        above = loops.select(~is_probe & (found.value >= 0), found, state.above)
+        is_above = jnp.where(was_nan, state.is_above, is_positive)
+        old = loops.select(was_nan, state.old, loops.select(is_above, state.above, state.below))
 
-        # The sign also changes at a pole or a jump, but there the values do not fall on the way,
-        # unless the jump is so small that it is the function's rounding error.
-        best = jnp.minimum(-below.value, above.value)
-        is_noise = best <= jnp.minimum(precision.half_digits(x) * most, _SPREAD_OF_NOISE * least)
-        is_root = is_noise | (size < 0.9 * jnp.abs(old.value))
-        is_shut = _width(below, above) <= 1.5 * eps(x)
-        status = first_status((is_shut & ~is_root, Status.INFEASIBLE))
+        side, latest = (
+            jnp.where(is_probe, end.value > 0, is_above),
+            loops.select(is_probe, found, old),
+        )
+        outer = loops.select(side, (state.outer[0], latest), (latest, state.outer[1]))
+        is_root = _is_root(problem, below, outer[0]) | _is_root(problem, above, outer[1])
+        is_last = is_probe & (state.probes > 0)
+        is_root |= is_last & _is_noise(end, loops.select(side, *state.outer[::-1]), found)
+        status = first_status((is_last & ~is_root, Status.INFEASIBLE))
         at = _report(problem, below, above, evaluations)._replace(status=status, settled=is_root)
-        return State(at, below, above, old, is_above, least, most, missed)
+        probes = state.probes + is_probe.astype(jnp.int32)
+        return State(at, below, above, old, is_above, outer, probes, was_nan)
 
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
         size = jnp.abs(_best(state.below, state.above).value)
-        width = jnp.maximum(_width(state.below, state.above) - 1.5 * eps(size), 0.0)
+        width = jnp.maximum(_width(state.below, state.above) - _shut(size), 0.0)
         error = jnp.where(size == 0, 0.0, width)
         return Errors(error, error, size)
 
 
 def _best(a: Point, b: Point) -> Point:
     return loops.select((jnp.abs(a.value) <= jnp.abs(b.value)) | jnp.isnan(b.value), a, b)
+
+
+def _shut(like: Array) -> float:
+    """A relative width that only neighbouring numbers are within."""
+    return 0.75 * precision.rounding(like)
+
+
+def _doubles(end: Point, outer: Point) -> Array:
+    return jnp.sign(end.value) * outer.value >= 2 * jnp.abs(end.value)
+
+
+def _is_root(problem: Problem, end: Point, outer: Point) -> Array:
+    """Whether the secant from a nearby point outside this end reaches zero as near."""
+    reach = jnp.maximum(problem.tol, precision.half_digits(end.x)) * jnp.abs(end.x)
+    is_near = jnp.abs(outer.x - end.x) <= jnp.maximum(2 * reach, 4 * tiny(reach) / eps(reach))
+    return (end.value == 0) | (is_near & _doubles(end, outer) & jnp.isfinite(end.value))
+
+
+def _probe(problem: Problem, state: State) -> tuple[Point, Array]:
+    """The end to examine, and the next point outside it: first a near one, then a far one."""
+    low, high = problem.lower[0], problem.upper[0]
+    ends = state.below, state.above
+    best = _best(*ends)
+    other = loops.select(best.x == state.below.x, *ends[::-1])
+    end, other = loops.select((best.x == low) | (best.x == high), (other, best), (best, other))
+    size, short = jnp.abs(end.x), precision.half_digits(end.x)
+    near = jnp.maximum(short * size, tiny(size) / eps(size))
+    # Next to zero, the function may be the difference of terms of order one.
+    far = jnp.maximum(precision.central_step(size) * size, short * jnp.minimum(high - low, 1.0))
+    side = jnp.where(end.x < other.x, -1.0, 1.0).astype(size.dtype)
+    return end, jnp.clip(end.x + side * jnp.where(state.probes == 0, near, far), low, high)
+
+
+def _is_noise(end: Point, near: Point, far: Point) -> Array:
+    """Whether the value at this end is rounding error, and a root is still close by.
+
+    Beside a jump the function is smooth. Rounding makes it flat or erratic at short distances.
+    """
+    line = end.value + (far.value - end.value) * ratio(near.x - end.x, far.x - end.x)
+    is_rough = (near.value == end.value) | (8 * jnp.abs(near.value - line) >= jnp.abs(end.value))
+    return is_rough & _doubles(end, far) & jnp.isfinite(end.value)
 
 
 def _width(a: Point, b: Point) -> Array:
@@ -147,10 +193,10 @@ def _trial(problem: Problem, state: State) -> Array:
     is_used = is_monotone & (low < guess) & (guess < high) & ~(is_late & (steps % 2 == 0))
     middle = jnp.where(is_late, _median(low, high), low / 2 + high / 2)
     # After a NaN, go through the bracket by golden sections until the function is defined.
-    share = steps.astype(a.dtype) * 0.618034
-    share -= jnp.floor(share)
+    fraction = steps.astype(a.dtype) * 0.618034
+    fraction -= jnp.floor(fraction)
     return jnp.where(
-        state.missed, share * low + (1 - share) * high, jnp.where(is_used, guess, middle)
+        state.was_nan, fraction * low + (1 - fraction) * high, jnp.where(is_used, guess, middle)
     )
 
 
