@@ -1,4 +1,4 @@
-"""The front doors for fixed points and for one equation in a bracket."""
+"""The public functions for fixed points and for one equation in a bracket."""
 
 import dataclasses
 from collections.abc import Callable
@@ -49,10 +49,12 @@ def fixed_point(
         0.739 0.442
 
     Args:
-        fun: A function that returns a pytree shaped like `x0`.
+        fun: A function that returns a pytree shaped like `x0`. Some entries may be minus infinity,
+            as the potential of an empty bin is.
         solver: `jl.Anderson()` by default. `jl.Anderson(history=0)` is the plain iteration, and
             `damping` shortens the steps of either.
-        tol: The relative error allowed in each entry of `x`, as far as the steps reveal it.
+        tol: The relative error allowed in each entry of `x`, as the Newton step that is left
+            estimates it.
         **options: `max_steps`, `warm_start`, `derivative` and the other options of `root`.
 
     Returns:

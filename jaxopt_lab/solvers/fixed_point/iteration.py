@@ -1,9 +1,8 @@
 """Iteration on `x = g(x)`, plain or with Anderson's acceleration. Each step evaluates `g` once.
 
-The test of success is the backward error of each equation, `|g(x) - x|` against `|I - g'| |x|`,
-times the factor by which steps have exceeded the changes of residual that they caused. For a
-contraction by ρ that factor is `1 / (1 - ρ)`. The verdict of `core` needs a gradient, so this one
-finds its scales by probes: a few steps that move all entries slightly, and are then taken back.
+The probes of the test of success are steps too, which leave `x` where it is. They are not `pending`
+turns, since `Unrolled` would replay those in a loop that reverse mode cannot pass through. If the
+test fails, the next step is the Newton step that it has found.
 """
 
 from dataclasses import dataclass
@@ -18,107 +17,60 @@ from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, is_count, require
 from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.core.stopping import Errors
-from jaxopt_lab.linalg import dense
 from jaxopt_lab.linalg.vectors import (
-    add_diagonal,
     all_finite,
-    diagonal,
     dot,
-    eps,
     finite_or_zero,
-    matmul,
     max_abs,
     ratio,
-    scatter_pattern,
-    with_row,
 )
 from jaxopt_lab.parts.settings import is_between
+from jaxopt_lab.solvers.fixed_point import certificate
+from jaxopt_lab.solvers.fixed_point.certificate import Check
+from jaxopt_lab.solvers.fixed_point.mixing import Memory
+from jaxopt_lab.solvers.fixed_point.schedule import Progress, magnitude
 from jaxopt_lab.xla import loops
 
-# The relative length of a probe, and of the path along which its scales hold.
-_NEAR = 2.0**-7
-# One probe stretches x, which is the slow direction of most averaging maps. A row can be nearly
-# orthogonal to another, but hardly to three.
-_PROBES = 4
-# After so many steps without a record the scales may be at fault, and are measured.
-_IDLE = 4
 # For more unknowns a mix costs as much as a simple map, so it waits until plain steps are slow.
 _CHEAP_TO_MIX = 4096
-
-
-class Gauge(NamedTuple):
-    """What turns a residual into a relative error.
-
-    Attributes:
-        peak: The largest magnitude of each entry so far.
-        response: `|I - g'| |x|` from probes; or, once `path` is long, a guess from the magnitudes.
-        path: The relative distance gone since the probes.
-        gain: The largest ratio of a step to the change of residual that it caused.
-        probes: How many are still to be made.
-    """
-
-    peak: Array
-    response: Array
-    path: Array
-    gain: Array
-    probes: Array
-
-    def lengths(self, x: Array) -> Array:
-        """An entry that has lost all the digits of its peak may be on its way to zero."""
-        return jnp.maximum(jnp.abs(x), eps(x) * self.peak)
-
-    def sizes(self, x: Array) -> Array:
-        return jnp.maximum(self.lengths(x), self.response)
-
-    def probe(self, x: Array) -> Array:
-        pattern = jnp.where(self.probes == _PROBES, -jnp.sign(x), scatter_pattern(x, self.probes))
-        return x + _NEAR * pattern * self.lengths(x)
-
-    def error(self, x: Array, residual: Array, level: float) -> Array:
-        """The largest relative error that a relative noise of `level` does not account for."""
-        # Far out, x + 1/x rounds to x. A residual that does not respond to x excuses nothing.
-        is_lost = self.gain * eps(x) > _NEAR / 4
-        residual = jnp.maximum(jnp.abs(residual), jnp.where(is_lost, eps(x), 0.0) * jnp.abs(x))
-        excused = jnp.minimum(level * self.sizes(x), _NEAR * self.response)
-        return self.gain * max_abs(ratio(jnp.maximum(residual - excused, 0.0), self.response))
 
 
 class State(NamedTuple):
     """
     Attributes:
         image: `g(x)`.
-        changes: The latest changes of the residual, and `moves` those of the damped image.
-        stored: How many of them there have been since the last restart.
-        is_slow: Whether the last step left more than half of the objective.
-        share: Of the plain step; less than one after a NaN.
-        idle: The steps since `error` or the objective set a record. `least` holds the records.
+        fraction: Of the plain step; less than one after a NaN.
+        has_newton: Whether a test of this point has just ended.
+        is_plain: Whether the acceleration is off.
+        is_restarting: Whether it has just lost its way, so that the next step goes to `start`.
     """
 
     iterate: Iterate
     image: Array
-    gauge: Gauge
     error: Array
-    changes: Array
-    moves: Array
-    stored: Array
-    is_slow: Array
-    share: Array
-    least: Array
-    idle: Array
+    memory: Memory
+    check: Check
+    progress: Progress
+    fraction: Array
+    has_newton: Array
+    start: Array
+    is_plain: Array
+    is_restarting: Array
 
 
 @dataclass(frozen=True)
 class Anderson(Solver):
     """Anderson's acceleration (1965): step from the mix of recent points with the least residual.
 
-    A mix that raises the residual is dropped with its history, and a plain step follows. The
-    method also finds fixed points that repel the plain iteration.
+    A mix stays within a trust radius. One that raises the residual is dropped with its history,
+    and a plain step follows. The method also finds fixed points that repel the plain iteration.
+    If it stalls far from a solution, the plain iteration takes over from the start.
 
     Attributes:
         history: How many earlier steps are mixed. Memory is twice as many copies of `x`. With
             zero this is the plain iteration.
-        damping: The share of the way from `x` to `g(x)` that a step goes. Less than one tames a
-            map that overshoots.
+        damping: The fraction of the way from `x` to `g(x)` that a step goes. Less than one tames
+            a map that overshoots.
     """
 
     takes_bounds: ClassVar[bool] = True
@@ -145,65 +97,88 @@ class Anderson(Solver):
 
     def init(self, problem: Problem, start: Start) -> State:
         x, image = start.x, problem.objective(start.x)
-        peak = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(image)))
-        one, count = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
-        gauge = Gauge(peak, peak, one, one, count)
-        none = jnp.zeros((min(self.history, x.size), x.size), x.dtype)
-        at = problem.report(x, _half_squares(image - x), None, 1)
-        error = jnp.where(jnp.all(image == x), 0.0, jnp.inf * one)
-        return State(
-            at,
-            image,
-            gauge,
-            error,
-            none,
-            none,
-            count,
-            count > 0,
-            one,
-            jnp.full(2, jnp.inf, x.dtype),
-            count,
-        )
+        one, no = jnp.ones((), x.dtype), jnp.asarray(False)
+        memory = Memory.blank(x, self.history)
+        at = problem.report(x, _half_squares(_difference(image, x)), None, 1)
+        progress = Progress.blank(lax.stop_gradient(magnitude(x, image)))
+        check, is_plain = Check.blank(x), jnp.asarray(self.history == 0)
+        state = State(at, image, jnp.inf * one, memory, check, progress, one, no, x, is_plain, no)
+        return _review(problem, state, ~_is_usable(image))
 
     def step(self, problem: Problem, state: State) -> State:
-        x, gauge, residual = state.iterate.x, state.gauge, state.image - state.iterate.x
-        is_probe, sizes = gauge.probes > 0, lax.stop_gradient(gauge.sizes(x))
-        weights = jnp.where(sizes > 0, 1 / sizes, 0.0)
-        aim = state.image - (1 - self.damping * state.share) * residual
-        is_mixed = (state.stored > 0) & (state.is_slow | (x.size <= _CHEAP_TO_MIX))
-        mixed = lambda: aim - _correction(state, residual, weights)
-        ordinary = lambda: loops.cond(is_mixed, mixed, lambda: aim) if self.history else aim
-        trial = problem.clip(loops.cond(is_probe, lambda: gauge.probe(x), ordinary))
+        at, memory, is_probe = state.iterate, state.memory, state.check.is_running
+        residual = _difference(state.image, at.x)
+        is_finite, residual = all_finite(residual), finite_or_zero(residual)
+        is_mixed = (memory.stored > 0) & (memory.is_slow | (at.x.size <= _CHEAP_TO_MIX))
+        is_mixed = ((is_mixed | memory.is_level) & ~state.is_plain) | state.has_newton
+        is_mixed &= is_finite & ~is_probe & ~state.is_restarting
+        trial, reach = self._trial(problem, state, residual, is_mixed)
         image = problem.objective(trial)
 
-        new = image - trial
-        fun, change = _half_squares(new), new - residual
-        moved = ~is_probe & all_finite(new)
+        new = _difference(image, trial)
+        # Only the start, and the steps that spread its infinite values, may bring new ones.
+        may_be_infinite = (~is_finite | state.is_restarting) & _is_usable(image)
+        moved = ~is_probe & (all_finite(new) | may_be_infinite)
+        fun, new = _half_squares(new), finite_or_zero(new)
+        move, change = finite_or_zero(_difference(trial, at.x)), new - residual
+        moved &= ~is_mixed | _is_acceptable(*lax.stop_gradient((state, residual, move, new)))
         if self.history:
-            moved &= ~is_mixed | (dot(weights * change, weights * (new + residual)) <= 0)
-            move = image - state.image - (1 - self.damping) * change
-            slot = state.stored % len(state.changes)
-            put = lambda rows, row: with_row(rows, slot, row, moved)
-            state = state._replace(
-                changes=put(state.changes, change),
-                moves=put(state.moves, move),
-                stored=jnp.where(moved, state.stored + 1, jnp.where(is_probe, state.stored, 0)),
-                is_slow=jnp.where(is_probe, state.is_slow, fun > state.iterate.fun / 2),
-            )
-        gauge = _learn(*lax.stop_gradient((gauge, x, trial, image, change, moved)))
-        x, image, fun = loops.select(
-            moved, (trial, image, fun), (x, state.image, state.iterate.fun)
+            pair, size = (change, move + self.damping * change), magnitude(at.x, state.image)
+            kept = moved & is_finite
+            memory = memory.after_step(*pair, residual, size, state.progress, kept, reach)
+            memory = memory._replace(is_slow=fun > at.fun / 2)
+        seen = problem, state.check, residual, move, _difference(image, state.image)
+        check = certificate.after_probe(*lax.stop_gradient(seen))
+
+        stayed = at.x, state.image, at.fun, jnp.zeros_like(move), residual
+        x, image, fun, move, new = loops.select(moved, (trial, image, fun, move, new), stayed)
+        went = lax.stop_gradient((problem, magnitude(x, image), move, residual, new))
+        progress = state.progress.after_step(*went)
+        progress = loops.select(state.is_restarting, Progress.blank(went[1]), progress)
+        shortened = jnp.where(is_probe | is_mixed, 1.0, 0.5) * state.fraction
+        state = state._replace(
+            iterate=problem.report(x, fun, None, at.evaluations + 1),
+            image=image,
+            memory=memory,
+            check=check,
+            progress=loops.select(is_probe, state.progress, progress),
+            fraction=jnp.where(moved, 1.0, shortened),
+            has_newton=is_probe & ~check.is_running,
         )
-        share = jnp.where(moved, 1.0, jnp.where(is_probe | is_mixed, 1.0, 0.5) * state.share)
-        at = problem.report(x, fun, None, state.iterate.evaluations + 1)
-        return _review(problem, state._replace(iterate=at, image=image, gauge=gauge, share=share))
+        return _review(problem, state, ~is_finite & ~moved)
 
     def measure(self, problem: Problem, state: State, scale: Scale) -> Errors:
-        return Errors(state.error, state.error, max_abs(state.image - state.iterate.x))
+        return Errors(state.error, state.error, max_abs(_difference(state.image, state.iterate.x)))
 
-    def at_rounding_floor(self, problem: Problem, state: State, scale: Scale) -> Array:
-        x = state.iterate.x
-        return state.gauge.error(x, state.image - x, precision.noise(x)) <= problem.tol
+    def _trial(
+        self, problem: Problem, state: State, residual: Array, is_mixed: Array
+    ) -> tuple[Array, Array]:
+        """The next point to evaluate, and by how many plain steps a mix wanted to go further."""
+        x, image, check = state.iterate.x, state.image, state.check
+        plain, zero = image - (1 - self.damping * state.fraction) * residual, 0 * state.fraction
+        # An entry goes to minus infinity only if the map sends it there from zero. An overflow
+        # does not.
+        plain = jnp.where((image == -jnp.inf) & (x != 0) & (x != image), 0.0, plain)
+        plain = jnp.where(state.is_restarting, state.start, plain)
+
+        newton = lambda: (x + certificate.newton_step(check, residual), zero)
+        mix = lambda: state.memory.mix(plain, residual, state.progress.weights)
+        fast = lambda: loops.cond(state.has_newton, newton, mix) if self.history else newton()
+        probe = lambda: certificate.probe(problem, check, x)
+        other = lambda: (loops.cond(check.is_running, probe, lambda: plain), zero)
+        trial, reach = loops.cond(is_mixed, fast, other)
+        return problem.clip(trial), reach
+
+
+def _difference(a: Array, b: Array) -> Array:
+    """`a - b`, which is zero where both are minus infinity."""
+    both = (a == -jnp.inf) & (b == -jnp.inf)
+    return jnp.where(both, 0.0, a) - jnp.where(both, 0.0, b)
+
+
+def _is_usable(image: Array) -> Array:
+    """Minus infinity is the logarithm of an empty bin, unless all the entries are."""
+    return jnp.all(image < jnp.inf) & (jnp.any(image > -jnp.inf) | (image.size == 0))
 
 
 def _half_squares(residual: Array) -> Array:
@@ -211,57 +186,54 @@ def _half_squares(residual: Array) -> Array:
     return jnp.minimum(dot(residual, residual) / 2, jnp.finfo(residual.dtype).max)
 
 
-def _correction(state: State, residual: Array, weights: Array) -> Array:
-    """The mix of earlier moves whose changes best explain the residual, in relative terms."""
-    rows = jnp.concatenate([state.changes, residual[None, :]]) * weights[None, :]
-    products = matmul(rows, rows.T)
-    gram, target = products[:-1, :-1], products[:-1, -1]
-    squares = diagonal(gram)
-    used = (jnp.arange(len(gram), dtype=jnp.int32) < state.stored) & (squares > 0)
-    gram = jnp.where(used[:, None] & used[None, :], gram, 0.0)
-    gram = add_diagonal(gram, jnp.where(used, precision.noise(gram) * squares, 1.0))
-    shares = finite_or_zero(dense.cholesky(gram).solve(jnp.where(used, target, 0.0)))
-    return sum(
-        (share * move for share, move in zip(shares, state.moves, strict=True)), start=0 * residual
+def _is_acceptable(state: State, residual: Array, move: Array, new: Array) -> Array:
+    """Whether to keep a mix or a Newton step, which led to the residual `new`."""
+    weights = state.progress.weights
+    old, move, new = weights * residual, weights * move, weights * new
+    rounding = precision.rounding(old)
+    rise = dot(new - old, new + old)
+    is_lower = (rise <= 0) | (state.memory.is_level & (max_abs(new - old) <= rounding))
+    # A minimum of the residual that is no fixed point must not draw the iteration back for ever.
+    is_record = dot(new, new) < (0.99 * state.progress.least) ** 2
+    is_onward = (dot(move, old) > 0) | (is_record & ~state.is_plain)
+    # A step along a slow mode may leave more in the fast ones than it removes.
+    is_accurate = max_abs(new) <= max_abs(move) / 16
+    is_accurate &= max_abs(move) <= 1 / 8
+    return (is_lower | (state.has_newton & is_accurate)) & is_onward
+
+
+def _review(problem: Problem, state: State, is_undefined: Array) -> State:
+    """Take the result of a test that has ended, and decide whether to begin one or to give up."""
+    x, image = lax.stop_gradient((state.iterate.x, state.image))
+    problem, check, progress = lax.stop_gradient(problem), state.check, state.progress
+    residual, has_ended = _difference(image, x), state.has_newton
+    has_drifted = jnp.any(progress.has_drifted)
+    # Noise is accepted only after a Newton step has had its chance.
+    tested = certificate.error(problem, check, residual, progress.failures >= 0)
+    # Until a test, the whole residual may belong to a slow mode.
+    untested = max_abs(ratio(residual, progress.scale)) / precision.half_digits(x)
+    error = jnp.where(has_ended, tested, untested)
+    error = jnp.where(has_drifted, jnp.maximum(error, 1.0), error)
+    progress = progress.after_test(has_ended, check.survey.terms, residual, state.is_plain)
+    is_due = ~check.is_running & ~has_ended & progress.is_due(problem, x, residual)
+    is_due &= all_finite(residual)
+    is_stuck = progress.has_stalled | (state.fraction < precision.rounding(x) ** 2)
+    # Mixes can lead where the plain iteration never goes, so that gets its own try.
+    is_lost = error > precision.secant_step(x)
+    is_restarting = is_stuck & is_lost & ~state.is_plain
+    is_due &= ~is_restarting
+    is_noise = progress.is_noise(x, residual)
+    check = check.begin(
+        is_due, progress.sizes(x, is_noise), progress.failures >= 1, jnp.any(is_noise)
     )
-
-
-def _learn(
-    gauge: Gauge, x: Array, trial: Array, image: Array, change: Array, moved: Array
-) -> Gauge:
-    """The gauge after a step or a probe from `x` to `trial`, which changed the residual so."""
-    is_probe, is_first = gauge.probes > 0, gauge.probes == _PROBES
-    reached = jnp.where(moved, jnp.maximum(jnp.abs(trial), jnp.abs(image)), 0.0)
-    sizes = jnp.maximum(gauge.sizes(x), reached)
-    length, effect = max_abs(ratio(trial - x, sizes)), max_abs(ratio(change, sizes))
-    # A probe that changes nothing went along a family of fixed points.
-    counts = moved | (is_probe & (effect > precision.noise(x)))
-    gain = jnp.maximum(gauge.gain, jnp.where(counts, length / jnp.maximum(effect, eps(x)), 0.0))
-    path = jnp.where(is_probe, 0.0, gauge.path + jnp.where(moved, length, 0.0))
-
-    seen = finite_or_zero(jnp.abs(change) - precision.rounding(x) * jnp.abs(x)) / _NEAR
-    probed = jnp.maximum(jnp.where(is_first, 0.0, gauge.response), seen)
-    response = jnp.where(is_probe, probed, jnp.where(path > _NEAR, sizes, gauge.response))
-    probes = jnp.maximum(gauge.probes - 1, 0)
-    return Gauge(jnp.maximum(gauge.peak, reached), response, path, gain, probes)
-
-
-def _review(problem: Problem, state: State) -> State:
-    """Measure the error, and decide whether to probe or to give up."""
-    at, gauge = state.iterate, state.gauge
-    x, image = lax.stop_gradient((at.x, state.image))
-    error = gauge.error(x, image - x, precision.rounding(x))
-    is_known = gauge.path <= _NEAR
-    marks = jnp.stack([error, lax.stop_gradient(at.fun)])
-    idle = jnp.where(jnp.any(marks < state.least), 0, state.idle + 1)
-    is_due = ~is_known & ((error <= problem.tol) | (idle >= _IDLE))
-    # A slow contraction takes about `gain` steps to show any progress.
-    is_stuck = is_known & (idle.astype(x.dtype) >= 4 * _IDLE + gauge.gain)
-    status = first_status((is_stuck | (state.share < eps(x) ** 2), Status.STALLED))
+    status = first_status(
+        (is_undefined, Status.NON_FINITE), (is_stuck & ~is_restarting, Status.STALLED)
+    )
     return state._replace(
-        iterate=at._replace(status=status, settled=is_known),
-        gauge=gauge._replace(probes=jnp.where(is_due, _PROBES, gauge.probes)),
+        iterate=state.iterate._replace(status=status, settled=has_ended & ~has_drifted),
         error=error,
-        least=jnp.where(is_due, jnp.inf, jnp.fmin(marks, state.least)),
-        idle=jnp.where(is_due, 0, idle),
+        check=check,
+        is_plain=state.is_plain | is_restarting,
+        is_restarting=is_restarting,
+        progress=progress,
     )
