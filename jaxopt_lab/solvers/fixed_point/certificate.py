@@ -182,7 +182,7 @@ def after_probe(
             is_last = check.turn + 1 >= _MOST_PRODUCTS
             # The remainder of a long recurrence strays from the true one. So a step that might
             # pass becomes the first direction of a new search.
-            is_doubtful = (search.taken > _DIRECTIONS) & (
+            is_doubtful = (search.taken > 2 * _DIRECTIONS) & (
                 max_abs(search.step) <= short_step(problem)
             )
             is_doubtful &= is_done | is_last
@@ -217,7 +217,7 @@ def error(problem: Problem, check: Check, residual: Array, may_be_noise: Array) 
     step = jnp.where(is_noise & (step <= short_step(problem)), jnp.minimum(step, tol), step)
     is_explained = _is_explained(problem, check)
     # If GCR ran out of products, its remainder may lie along the slowest direction that it met.
-    is_harmless = 4 * search.gain * max_abs(search.remainder) <= short_step(problem)
+    is_harmless = search.gain * max_abs(search.remainder) <= short_step(problem)
     is_explained |= survey.is_noise(search.remainder) & (
         search.is_exhausted | (may_be_noise & is_harmless)
     )
