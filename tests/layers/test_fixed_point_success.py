@@ -154,7 +154,6 @@ def test_fast_contraction_needs_few_probes():
     weights, inputs = cast(np.float32, rng.normal(size=(64, 64)) / 16, rng.normal(size=(80, 64)))
     layer, start = lambda z: jnp.tanh(z @ weights + inputs), np.zeros_like(inputs)
     found = jl.fixed_point(layer, start)
-    # Plain steps take sixteen evaluations to reach rounding.
     assert found.success and found.evaluations <= 28
     assert_allclose(found.x, jax.lax.fori_loop(0, 50, lambda _, z: layer(z), start), atol=1e-4)
 

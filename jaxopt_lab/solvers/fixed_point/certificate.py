@@ -10,6 +10,7 @@ Schultz, 1983). A slow mode can hide in any part of the residual that the step d
 for, so GCR goes on until that remainder is rounding error.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -57,6 +58,13 @@ class Survey(NamedTuple):
     terms: Array
     noise: Array
     first: Array
+
+    @classmethod
+    def blank(cls, size: Array, is_coarse: Array) -> "Survey":
+        # A variable at its floor may be the difference of terms of order one.
+        spacing = jnp.where(is_coarse, 4 * precision.half_digits(size), precision.noise(size))
+        zeros = jnp.zeros_like(size)
+        return cls(size, spacing.astype(size.dtype), size, zeros, zeros)
 
     def level(self, weight: float = 0.5) -> Array:
         """The noise of each residual: by default a typical value, and at least half an ulp."""
@@ -122,21 +130,16 @@ class Check(NamedTuple):
         zeros, no, count = jnp.zeros_like(x), jnp.asarray(False), jnp.zeros((), jnp.int32)
         zero, rows = jnp.zeros((), x.dtype), jnp.zeros((min(x.size, _DIRECTIONS), x.size), x.dtype)
         search = Search(zeros, zeros, zeros, zero, count, zero, zero, count, zero, no)
-        return cls(no, no, count, Survey(zeros, zero, zeros, zeros, zeros), search, rows, rows)
+        return cls(no, no, count, Survey.blank(zeros, no), search, rows, rows)
 
-    def begin(self, is_due: Array, size: Array, is_thorough: Array, is_coarse: Array) -> "Check":
-        """A new test if one is due, for variables of this size."""
+    def begin(self, is_due: Array, survey: Callable[[], Survey], is_thorough: Array) -> "Check":
+        """A new test, if one is due."""
         pairs = jnp.where(is_thorough, jnp.int32(_MANY_PAIRS), _FEW_PAIRS)
-        # A variable at its floor may be the difference of terms of order one.
-        spacing = jnp.where(is_coarse, 4 * precision.half_digits(size), precision.noise(size))
-        fresh = Survey(
-            size, spacing.astype(size.dtype), size, jnp.zeros_like(size), self.survey.first
-        )
         return self._replace(
             is_running=self.is_running | is_due,
             is_thorough=jnp.where(is_due, is_thorough, self.is_thorough),
             turn=jnp.where(is_due, -2 * pairs, self.turn),
-            survey=loops.select(is_due, fresh, self.survey),
+            survey=loops.cond(is_due, survey, lambda: self.survey),
         )
 
 

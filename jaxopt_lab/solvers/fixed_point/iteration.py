@@ -26,7 +26,7 @@ from jaxopt_lab.linalg.vectors import (
 )
 from jaxopt_lab.parts.settings import is_between
 from jaxopt_lab.solvers.fixed_point import certificate
-from jaxopt_lab.solvers.fixed_point.certificate import Check
+from jaxopt_lab.solvers.fixed_point.certificate import Check, Survey
 from jaxopt_lab.solvers.fixed_point.mixing import Memory
 from jaxopt_lab.solvers.fixed_point.schedule import Progress, magnitude
 from jaxopt_lab.xla import loops
@@ -121,7 +121,8 @@ class Anderson(Solver):
         moved = ~is_probe & (all_finite(new) | may_be_infinite)
         fun, new = _half_squares(new), finite_or_zero(new)
         move, change = finite_or_zero(_difference(trial, at.x)), new - residual
-        moved &= ~is_mixed | _is_acceptable(*lax.stop_gradient((state, residual, move, new)))
+        judged = lambda: _is_acceptable(*lax.stop_gradient((state, residual, move, new)))
+        moved &= loops.cond(is_mixed, judged, lambda: ~is_mixed)
         if self.history:
             pair, size = (change, move + self.damping * change), magnitude(at.x, state.image)
             kept = moved & is_finite
@@ -208,13 +209,19 @@ def _review(problem: Problem, state: State, is_undefined: Array) -> State:
     problem, check, progress = lax.stop_gradient(problem), state.check, state.progress
     residual, has_ended = _difference(image, x), state.has_newton
     has_drifted = jnp.any(progress.has_drifted)
-    # Noise is accepted only after a Newton step has had its chance.
-    tested = certificate.error(problem, check, residual, progress.failures >= 0)
+
+    def tested() -> tuple[Array, Progress]:
+        # Noise is accepted only after a Newton step has had its chance.
+        error = certificate.error(problem, check, residual, progress.failures >= 0)
+        return error, progress.after_test(check.survey.terms, residual, state.is_plain)
+
     # Until a test, the whole residual may belong to a slow mode.
-    untested = max_abs(ratio(residual, progress.scale)) / precision.half_digits(x)
-    error = jnp.where(has_ended, tested, untested)
+    untested = lambda: (
+        max_abs(ratio(residual, progress.scale)) / precision.half_digits(x),
+        progress,
+    )
+    error, progress = loops.cond(has_ended, tested, untested)
     error = jnp.where(has_drifted, jnp.maximum(error, 1.0), error)
-    progress = progress.after_test(has_ended, check.survey.terms, residual, state.is_plain)
     is_due = ~check.is_running & ~has_ended & progress.is_due(problem, x, residual)
     is_due &= all_finite(residual)
     is_stuck = progress.has_stalled | (state.fraction < precision.rounding(x) ** 2)
@@ -222,10 +229,12 @@ def _review(problem: Problem, state: State, is_undefined: Array) -> State:
     is_lost = error > precision.secant_step(x)
     is_restarting = is_stuck & is_lost & ~state.is_plain
     is_due &= ~is_restarting
-    is_noise = progress.is_noise(x, residual)
-    check = check.begin(
-        is_due, progress.sizes(x, is_noise), progress.failures >= 1, jnp.any(is_noise)
-    )
+
+    def survey() -> Survey:
+        is_noise = progress.is_noise(x, residual)
+        return Survey.blank(progress.sizes(x, is_noise), jnp.any(is_noise))
+
+    check = check.begin(is_due, survey, progress.failures >= 1)
     status = first_status(
         (is_undefined, Status.NON_FINITE), (is_stuck & ~is_restarting, Status.STALLED)
     )

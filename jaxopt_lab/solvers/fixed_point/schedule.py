@@ -12,7 +12,6 @@ from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg.vectors import finite_or_zero, max_abs, norm, ratio
 from jaxopt_lab.solvers.fixed_point import certificate
-from jaxopt_lab.xla import loops
 
 # A test is due after so many steps that do not halve the residual, and twice as many after each
 # test that finds no progress.
@@ -115,9 +114,7 @@ class Progress(NamedTuple):
             has_drifted=jnp.where(weights * length > short, is_drift, self.has_drifted),
         )
 
-    def after_test(
-        self, has_ended: Array, scale: Array, residual: Array, is_plain: Array
-    ) -> "Progress":
+    def after_test(self, scale: Array, residual: Array, is_plain: Array) -> "Progress":
         new = self._replace(scale=scale, slow=0 * self.slow, idle=0 * self.idle)
         now = norm(new.weights * residual)
         # A variable that vanishes makes progress at a constant relative residual.
@@ -126,13 +123,12 @@ class Progress(NamedTuple):
         # Steady plain steps may be passing a minimum of the residual that is no fixed point.
         is_moving = is_plain & (4 * self.idle < self.slow) & (self.slow >= _PATIENCE)
         failures = jnp.minimum(self.failures + 1, _MOST_FAILURES - is_moving.astype(jnp.int32))
-        new = new._replace(
+        return new._replace(
             mark=now,
             least=now,
             tested=jnp.where(is_record, now, self.tested),
             failures=jnp.where(is_record, jnp.maximum(self.failures - 1, 0), failures),
         )
-        return loops.select(has_ended, new, self)
 
 
 def magnitude(x: Array, image: Array) -> Array:
