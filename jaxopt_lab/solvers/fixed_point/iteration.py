@@ -103,6 +103,8 @@ class Anderson(Solver):
         progress = Progress.blank(lax.stop_gradient(magnitude(x, image)))
         check, is_plain = Check.blank(x), jnp.asarray(self.history == 0)
         state = State(at, image, jnp.inf * one, memory, check, progress, one, no, x, is_plain, no)
+        # Under shard_map and vmap together, a branch's operands must vary as its condition does.
+        state = loops.vary(state, loops.varying_axes(state))
         return _review(problem, state, ~_is_usable(image))
 
     def step(self, problem: Problem, state: State) -> State:
