@@ -20,7 +20,7 @@ from jaxopt_lab.core.driver import Outcome
 from jaxopt_lab.core.problem import Problem, Start
 from jaxopt_lab.core.status import Status
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra
-from jaxopt_lab.linalg.vectors import dot, eps, norm
+from jaxopt_lab.linalg.vectors import dot, eps, max_abs, norm
 from jaxopt_lab.sensitivity import root
 from jaxopt_lab.sensitivity.gates import Change, has_answer, zero_unless
 from jaxopt_lab.sensitivity.implicit import Derivative, Job, Point
@@ -68,6 +68,9 @@ def _attach_fixed_jvp(solver: Anderson, primals: Any, tangents: Any) -> tuple[Ar
         problem = Problem(image, tol, b.size, residual=image)
         found = fused(driver.solve, problem, solver, Start(b), solver.default_max_steps(problem))
         is_solved = (found.status == Status.CONVERGED) | (found.optimality <= jnp.sqrt(tol))
+        # With a free direction, the rounding in b leaves no exact solution. One for a b that close
+        # will do, if each equation also holds to half the digits of its own terms.
+        is_solved |= (found.violation <= tol * max_abs(b)) & (found.optimality <= 1)
         return jnp.where(jnp.any(b != 0), jnp.where(is_solved, found.x, jnp.nan), b)
 
     moved = zero_unless(ok, change.of(lambda problem: problem.objective(x)))

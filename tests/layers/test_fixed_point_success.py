@@ -103,6 +103,14 @@ def test_gradient_with_an_empty_bin(size):
     assert_allclose(slope(cost, b), np.insert(without, 1, 0, 1), atol=1e-8)
 
 
+def test_float32_gradient_with_a_free_constant():
+    weights = np.random.default_rng(2).normal(size=(40, 40))
+    loss = lambda *data: jnp.sum(weights.astype(data[0].dtype) * sinkhorn(*data, 10.0)[0])
+    slopes, data = jax.jit(jax.vmap(jax.grad(loss))), clouds(40, False)
+    right = slopes(*data)
+    assert_allclose(slopes(*cast(np.float32, *data)), right, atol=1e-4 * np.abs(right).max())
+
+
 # Each is a step towards 20, as a function of the distance left.
 PULLS = {
     "saturating": jnp.tanh,
