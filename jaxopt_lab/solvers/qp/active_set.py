@@ -13,9 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.linalg.vectors import dot, eps, extent, matvec, max_abs, scatter_pattern, vecmat
+from jaxopt_lab.linalg.vectors import dot, extent, matvec, max_abs, scatter_pattern, vecmat
 from jaxopt_lab.solvers.qp.basis import Basis, build, least_pivot
 from jaxopt_lab.solvers.qp.faces import Descent, Polyhedral, descend
 from jaxopt_lab.solvers.qp.problem import QuadraticSolver
@@ -38,6 +39,7 @@ class State(NamedTuple):
         still_steps: How many steps in a row have not moved `u`.
         refinements: How many steps in a row have found nothing left to do.
         probed: Whether the constraints with zero multipliers have been let go at this point.
+        seen_feasible: Whether some point has been feasible to within rounding, whatever `doubt`.
     """
 
     iterate: Iterate
@@ -51,6 +53,7 @@ class State(NamedTuple):
     still_steps: Array
     refinements: Array
     probed: Array
+    seen_feasible: Array
 
 
 class Block(NamedTuple):
@@ -86,8 +89,9 @@ class ActiveSet(QuadraticSolver):
         u = program.onto(basis, sides, u)
         convex = program.is_convex()
         iterate = program.report(problem, basis, sides, u, jnp.asarray(1))._replace(settled=convex)
-        doubt, no, zero = jnp.full((), eps(u) ** 0.87, u.dtype), jnp.asarray(False), jnp.int32(0)
-        return State(iterate, program, u, basis, sides, doubt, convex, no, zero, zero, no)
+        doubt = jnp.full((), 4 * precision.rounding(u), u.dtype)
+        no, zero = jnp.asarray(False), jnp.int32(0)
+        return State(iterate, program, u, basis, sides, doubt, convex, no, zero, zero, no, no)
 
     def step(self, problem: Problem, state: State) -> State:
         program, u, basis, sides = state.program, state.u, state.basis, state.sides
@@ -116,7 +120,7 @@ class ActiveSet(QuadraticSolver):
 
         # A verdict needs evidence well clear of rounding; anything less was rounding after all.
         done = level & ~leaves & ~way.is_ray
-        clear = eps(u) ** 0.5
+        clear = precision.half_digits(u)
         falls = dot(gradient, way.direction) < -clear * terms * max_abs(way.direction)
         unbounded = endless & feasible & (falls | way.curves_down)
         infeasible = done & jnp.any(missed * program.missed(u, clear) != 0)
@@ -132,10 +136,11 @@ class ActiveSet(QuadraticSolver):
 
         finished = done & feasible & ~probes
         refinements = jnp.where(finished, state.refinements + 1, 0)
+        seen_feasible = state.seen_feasible | program.is_feasible(state.u) | program.is_feasible(u)
         status = first_status(
             (infeasible, Status.INFEASIBLE),
-            (unbounded, Status.UNBOUNDED),
-            (refinements >= _MOST_REFINEMENTS, Status.STALLED),
+            (unbounded & seen_feasible, Status.UNBOUNDED),
+            (unbounded | (refinements >= _MOST_REFINEMENTS), Status.STALLED),
         )
         iterate = program.report(problem, basis, sides, u, count)
         return state._replace(
@@ -148,6 +153,7 @@ class ActiveSet(QuadraticSolver):
             still_steps=jnp.where(still, state.still_steps + 1, 0),
             refinements=refinements,
             probed=probes | (state.probed & (still | ~way.is_ray)),
+            seen_feasible=seen_feasible,
         )
 
 
@@ -157,7 +163,7 @@ def _pressed(program: Polyhedral, start: Start) -> Array:
     assert old is not None
     duals = jnp.concatenate([old.rows, old.lower - old.upper]) * program.norms
     # An interior point leaves a small multiplier on every constraint.
-    pressed = jnp.abs(duals) > eps(duals) ** 0.35 * max_abs(duals)
+    pressed = jnp.abs(duals) > precision.central_step(duals) * max_abs(duals)
     exists = jnp.isfinite(jnp.where(duals > 0, program.low, program.high))
     return jnp.where(pressed & exists, jnp.sign(duals), 0.0)
 

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lab.linalg.vectors import dot, eps, matvec, norm, vecmat
+from jaxopt_lab.core import precision
+from jaxopt_lab.linalg.vectors import dot, matvec, norm, vecmat
 from jaxopt_lab.xla import loops
 
 
 def least_pivot(like: Array) -> float:
     """A unit normal with less than this outside the span of the held ones depends on them."""
-    return eps(like) ** 0.65
+    return 4 * precision.noise(like)
 
 
 class Basis(NamedTuple):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.core import precision
-from jaxopt_lab.linalg.vectors import dot, eps
+from jaxopt_lab.linalg.vectors import dot
 from jaxopt_lab.solvers.qp.program import Program
 
 
@@ -20,10 +20,14 @@ def find(
     low, high = program.box()
     ray = jnp.where(jnp.isinf(jnp.where(dw > 0, high, low)), dw, 0.0)
     dx, dy = program.split(ray)
+    # A row that changes only by noise does not block the ray. If the rows also contradict each
+    # other, their large multipliers would magnify that noise and hide the ray until `x` overflows.
+    rates, sizes = program.jacobian.mv(dx), program.jacobian.magnitudes().mv(jnp.abs(dx))
+    rates = jnp.where(jnp.abs(rates) <= precision.noise(w) * sizes, 0.0, rates)
     # How fast each of the two sums grows with the entries of `w` in the other block.
-    slopes = program.join(program.jacobian.rmv(dy), -program.jacobian.mv(dx))
+    slopes = program.join(program.jacobian.rmv(dy), -rates)
     # The steps of the variables are the less regularised, so their proof can look further.
-    far, further = eps(w) ** -0.45, eps(w) ** -0.6
+    far, further = 1 / precision.half_digits(w), 1 / precision.noise(w)
     reach = jnp.sign(slopes) * program.spread(far, further) * lengths
     by_x, by_y = program.split(slopes * jnp.clip(reach, low - w, high - w))
     of_x, of_y = program.split(ray * residual + precision.noise(w) * jnp.abs(ray) * terms)
@@ -32,3 +36,16 @@ def find(
     by_bend = further * dot(jnp.abs(bend), program.split(lengths)[0])
     by_bend = jnp.where(curves_down, 0.0, by_bend)
     return jnp.sum(of_y) + jnp.sum(by_x) < 0, jnp.sum(of_x) + jnp.sum(by_y) + by_bend < 0
+
+
+def is_feasible(program: Program, x: Array, scales: Array) -> Array:
+    """Whether `x` satisfies the rows to within rounding, as a claim of unboundedness needs.
+
+    Far along a ray rounding would hide any contradiction. So even with its rounding error, no
+    violation may exceed the noise of the row's entry in `scales`, its size at the start.
+    """
+    rows = program.jacobian.mv(x) + program.constant
+    terms = program.jacobian.magnitudes().mv(jnp.abs(x)) + jnp.abs(program.constant)
+    error = precision.rounding(x) * terms
+    violations = jnp.where(jnp.arange(rows.size) < program.n_eq, jnp.abs(rows), -rows)
+    return jnp.all(violations <= jnp.minimum(4 * error, precision.noise(x) * scales - error / 2))

@@ -11,9 +11,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Iterate, Problem, Start
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.linalg.vectors import eps
 from jaxopt_lab.solvers.qp.basis import Basis, build
 from jaxopt_lab.solvers.qp.faces import Polyhedral, descend
 from jaxopt_lab.solvers.qp.problem import QuadraticSolver
@@ -51,14 +51,14 @@ class _Elimination(QuadraticSolver):
 
     def step(self, problem: Problem, state: State) -> State:
         last, program, basis = state
-        sides, doubt = _sides(program), eps(last.x) ** 0.6
+        sides, doubt = _sides(program), 10 * precision.noise(last.x)
         u = program.onto(basis, sides, last.x / program.columns)
         way = descend(
             program.hessian, program.gradient(u), basis, doubt * program.gradient_terms(u)
         )
         status = first_status(
             (jnp.any(program.missed(u, doubt) != 0), Status.INFEASIBLE),
-            (way.is_ray, Status.UNBOUNDED),
+            (way.is_ray & program.is_feasible(u), Status.UNBOUNDED),
             (last.evaluations >= _MOST_STEPS, Status.STALLED),
         )
         u = jnp.where(way.is_ray, u, u + way.direction)

@@ -9,7 +9,7 @@ from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Iterate, Problem
 from jaxopt_lab.linalg import dense
 from jaxopt_lab.linalg.dense_algebra import as_array
-from jaxopt_lab.linalg.vectors import add_diagonal, eps, extent, matmul, matvec, max_abs, vecmat
+from jaxopt_lab.linalg.vectors import add_diagonal, eps, extent, matmul, matvec, max_abs, norm, vecmat
 from jaxopt_lab.solvers.qp.basis import Basis
 from jaxopt_lab.solvers.qp.problem import program_of, report
 from jaxopt_lab.solvers.qp.scaling import equilibrate
@@ -72,6 +72,18 @@ class Polyhedral(NamedTuple):
         below, above = values < self.low - allowed, values > self.high + allowed
         return below.astype(u.dtype) - above.astype(u.dtype)
 
+    def is_feasible(self, u: Array) -> Array:
+        """Whether there is a feasible point to within rounding, as `u` or the origin shows.
+
+        Far along a ray rounding would hide any contradiction, so the size of `u` counts only up to
+        a moderate multiple of the largest violation at the origin.
+        """
+        violation = lambda values: jnp.max(jnp.maximum(self.low - values, values - self.high))
+        at_origin = violation(0.0)
+        size = jnp.minimum(norm(u), at_origin / precision.secant_step(u))
+        tolerance = 4 * precision.rounding(u) * size
+        return (at_origin <= 0) | (violation(matvec(self.normals, u)) <= tolerance)
+
     def onto(self, basis: Basis, sides: Array, u: Array) -> Array:
         """Move `u` so that the held constraints are at their lower (1) or upper (-1) ends."""
         return u + basis.move(jnp.where(sides < 0, self.high, self.low) - matvec(self.normals, u))
@@ -109,7 +121,7 @@ def descend(hessian: Array, gradient: Array, basis: Basis, noise: Array) -> Desc
         values, vectors = dense.eigh(reduced)
         along, lowest = vecmat(slopes, vectors), jnp.argmin(values)
         level = jnp.where(values <= flat, along, 0.0)
-        curves_down, is_ray = values[lowest] < -(eps(size) ** 0.75) * size, max_abs(level) > noise
+        curves_down, is_ray = values[lowest] < -precision.noise(size) * size, max_abs(level) > noise
         weights = jnp.where(is_ray, level, jnp.where(values > flat, along / values, 0.0))
         direction = jnp.where(curves_down, vectors[:, lowest], -matvec(vectors, weights))
         return Descent(direction, is_ray | curves_down, curves_down)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxopt_lab.core.problem import Curvature, Iterate, Problem, Start
 from jaxopt_lab.core.solver import Step
 from jaxopt_lab.core.status import Status, first_status
-from jaxopt_lab.solvers.qp import mehrotra, scaling
+from jaxopt_lab.solvers.qp import certificates, mehrotra, scaling
 from jaxopt_lab.solvers.qp.problem import QuadraticSolver, program_of, report
 
 
@@ -57,16 +57,16 @@ class PredictorCorrector(QuadraticSolver):
         # A ray of descent makes a program unbounded only if it is feasible, so find that out.
         level = replace(program, linear=jnp.where(had_ray, 0.0, program.linear))
         inner = mehrotra.step(level, problem.algebra, state.inner)
-        x, rows = program.split(inner.answer)
+        # The point that found the ray is so far out that it would pass for a feasible one.
+        found, origin = inner.has_ray & ~had_ray, jnp.clip(0.0, *program.box())
+        x, rows = program.split(jnp.where(found, origin, inner.answer))
         iterate = report(problem, x, rows, state.iterate.evaluations + 1)
-        terms = program.jacobian.magnitudes().mv(jnp.abs(x))
-        feasible = jnp.all(problem.violations(iterate.constraints) <= problem.tol * terms)
+        scales = program.split(inner.width * jnp.sqrt(inner.metric))[1]
+        feasible = certificates.is_feasible(program, x, scales)
         status = first_status(
-            (inner.infeasible, Status.INFEASIBLE), (had_ray & feasible, Status.UNBOUNDED)
+            (inner.infeasible, Status.INFEASIBLE), (inner.has_ray & feasible, Status.UNBOUNDED)
         )
-        # The point that found the ray is too far out to be judged.
-        found = inner.has_ray & ~had_ray
-        w = jnp.where(found, jnp.clip(0.0, *program.box()), inner.point.w)
+        w = jnp.where(found, origin, inner.point.w)
         inner = inner._replace(point=inner.point._replace(w=w), restarts=inner.restarts | found)
         iterate = iterate._replace(status=status, settled=inner.curves_up & ~inner.has_ray)
         return State(iterate._replace(pending=jnp.asarray(False)), inner)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lab.linalg.vectors import eps, finite_or_zero, join
+from jaxopt_lab.linalg.vectors import eps, finite_or_zero, join, max_abs
 from jaxopt_lab.solvers.qp.program import Program
 from jaxopt_lab.xla import loops
 
@@ -28,18 +28,26 @@ def equilibrate(program: Program) -> Array:
     return loops.fori_loop(0, _PASSES, improve, program.spread(1.0, 1.0))
 
 
-def metric(program: Program, residual: Array, distances: Array) -> Array:
+def metric(program: Program, w: Array, residual: Array, distances: Array) -> Array:
     """The size of each residual that matches a unit step in its entry of `w`.
 
     Scaling the columns up and the rows down changes no entry of the Jacobian, so equilibration
     leaves the ratio of dual to primal sizes open. That comes from the `residual` at the start and
     the `distances` to the bounds.
+
+    The start is as wide as its largest error, so neither size may be less than its own error. Data
+    that span many decades would otherwise inflate the other side by the ratio of their largest to
+    their mean, and along a dependent row nothing ever brings the multipliers back.
     """
     factors = equilibrate(program)
     columns, rows = program.split(factors)
     slopes, values = program.split(jnp.abs(factors * residual))
     lengths = join([values, (distances[:, : program.size] / columns[None, :]).ravel()])
-    ratio = finite_or_zero(_typical(slopes) / _typical(lengths))
+    low, high = program.box()
+    errors = jnp.where(jnp.where(residual > 0, w > low, w < high), factors * residual, 0.0)
+    dual_error, primal_error = map(max_abs, program.split(errors))
+    dual, primal = jnp.fmax(_typical(slopes), dual_error), jnp.fmax(_typical(lengths), primal_error)
+    ratio = finite_or_zero(dual / primal)
     ratio = jnp.maximum(ratio, jnp.mean(columns * program.hessian.magnitudes().mv(columns)))
     ratio = jnp.where(ratio > 0, ratio, 1.0)
     return program.join(ratio / columns**2, 1 / (ratio * rows**2))
