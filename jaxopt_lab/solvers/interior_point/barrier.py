@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg.vectors import max_abs, ratio, tiny
 from jaxopt_lab.parts.filter import Filter
@@ -45,7 +46,7 @@ def lower(problem: Problem, state: State, trial: Trial, turn: Turn) -> tuple[Sta
     barrier = jnp.where(raised, wanted, barrier)
     # In restoration it must fall with the violation, or it would hold the iterates away from zero.
     most = jnp.where(phase.restoring & ordinary, trial.after.squares / (_SOLVED * count), jnp.inf)
-    barrier = jnp.maximum(jnp.minimum(barrier, most), tiny(barrier) ** 0.75)
+    barrier = jnp.maximum(jnp.minimum(barrier, most), tiny(barrier) / precision.noise(barrier))
     faster = jnp.maximum(phase.fall**1.5, _FASTEST_FALL)
     fall = jnp.where(solved & is_full, faster, start.FIRST_FALL)
     fall = jnp.where(ordinary & (solved | ~phase.warm), fall, phase.fall)

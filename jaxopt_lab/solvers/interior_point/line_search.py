@@ -75,6 +75,9 @@ def judge(problem: Problem, state: State) -> Trial:
     improves = (after.violation < filter_entry(before)[0]) | (value - cost <= before.value)
     passes = jnp.where(switches & (before.violation <= _NEARLY_FEASIBLE), armijo, improves)
     passes &= state.filter.accepts(after.violation, value) & (after.violation <= phase.ceiling)
+    # Less violation does not justify a steep rise of the value where the model promised a fall.
+    is_steep = value > before.value + state.units.objective
+    passes &= ~(is_steep & (promised > length * newton.decrement / 2))
     finite = all_finite(fun, rows)
     accepted = newton.usable & finite & (jnp.where(phase.restoring, armijo, passes) | newton.forced)
 
@@ -87,8 +90,12 @@ def judge(problem: Problem, state: State) -> Trial:
     variables = Variables(x, slacks, duals, old.eq + length * direction.eq)
     # On contradictory rows the multipliers grow until they overflow.
     accepted &= phase.starting | all_finite(duals, variables.eq)
+    # No shorter step helps on inconsistent rows, and each would multiply their multipliers.
+    futile = newton.usable & newton.inconsistent & ~(phase.restoring | phase.starting)
+    futile &= finite & (after.violation > before.violation / 2)
+    accepted &= ~futile
     hopeless = search.shift * precision.rounding(x) > 1
-    is_last = jnp.where(newton.usable, search.cut <= _SHORTEST, hopeless)
+    is_last = jnp.where(newton.usable, (search.cut <= _SHORTEST) | futile, hopeless)
     by_value = phase.restoring | (switches & armijo)
     return Trial(
         variables, fun, rows, length, before, after, noise, finite, accepted, by_value, is_last

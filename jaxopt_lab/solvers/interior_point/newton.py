@@ -1,7 +1,8 @@
 """The primal-dual Newton step on the barrier problem.
 
-Restoration is the Gauss-Newton step for `|r / units|² / 2` of the rows' residual `r`. That is the
-same system, with no Hessian and with the dual shift `units²` for each row.
+Restoration is the Newton step for `|r / units|² / 2` of the rows' residual `r`. That is the same
+system, without the objective and with the dual shift `units²` for each row. Its first step leaves
+out the rows' curvature too, as Gauss-Newton does.
 """
 
 import jax.numpy as jnp
@@ -11,7 +12,14 @@ from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.stopping import decrease_along
 from jaxopt_lab.linalg.interface import Saddle
-from jaxopt_lab.linalg.vectors import all_finite, dot, huge, max_abs, scatter_pattern
+from jaxopt_lab.linalg.vectors import (
+    all_finite,
+    dot,
+    finite_or_zero,
+    huge,
+    max_abs,
+    scatter_pattern,
+)
 from jaxopt_lab.solvers.interior_point.merit import Measure
 from jaxopt_lab.solvers.interior_point.slacks import Slacks
 from jaxopt_lab.solvers.interior_point.state import Newton, State, Variables
@@ -23,6 +31,11 @@ _PERTURBATION, _MOST_ESCAPES = 0.05, 3
 # Where a slack reopens by more than this factor, the tangent of its logarithm promises a decrease
 # of which no step can deliver even Armijo's share.
 _WIDEST = 1e4
+# Linearised rows are inconsistent if no move of this many times the variables' size meets them.
+_REACH = 100.0
+# The proximal weight of the multipliers relative to the barrier parameter. Where they are not
+# unique they grow to about its inverse root, in their units.
+_PROXIMAL = 1e-3
 
 
 def longest_step(values: Array, moves: Array, state: State) -> Array:
@@ -65,7 +78,8 @@ def newton_step(problem: Problem, state: State) -> Newton:
     top = at.jacobian.rmv(rows) - gradient + layout.on_variables(descent, signed=True)
     bottom = inverses * centring - give * rows - residual - search.correction
     diagonal = layout.on_variables(curvatures) + shift
-    system = Saddle(state.hessian, diagonal, at.jacobian, inverses + give, layout.free, metric)
+    dual_shift = inverses + jnp.where(phase.restoring, give, _stabilisation(problem, state))
+    system = Saddle(state.hessian, diagonal, at.jacobian, dual_shift, layout.free, metric)
     factor = problem.algebra.factor(system)
     dx, y = factor.solve(system, top + jnp.where(escapes, load, 0.0), bottom)
     d_slacks = layout.spread(dx, inverses * (centring + y), signed=True)
@@ -96,4 +110,43 @@ def newton_step(problem: Problem, state: State) -> Newton:
         # Values cannot judge a step that changes only the lower half of the digits.
         forced=escapes | (reach <= precision.half_digits(x)),
         curved=curved,
+        inconsistent=_is_inconsistent(problem, state, -y),
     )
+
+
+def _stabilisation(problem: Problem, state: State) -> Array | float:
+    """The weight of a proximal term on the multipliers, as in stabilised SQP.
+
+    If the feasible set has no interior, some slacks vanish with the violation. Their multipliers
+    stay bounded only if that falls no faster than the barrier parameter, which this term ensures.
+    Its floor keeps rows that clash by rounding from driving them away.
+    """
+    if not (problem.has_bounds or problem.n_ineq):
+        return 0.0
+    at, scales = state.at, jnp.where(Slacks(problem).free, state.lengths, 0.0)
+    # The unit from the start is far too small if that was near a stationary point.
+    changes = (jnp.abs(at.gradient) + jnp.abs(state.hessian.diagonal()) * scales) * scales
+    objective = jnp.maximum(state.units.objective, max_abs(changes))
+    # The filter measures the residual that this term leaves in the units of the start.
+    rows = jnp.minimum(at.jacobian.magnitudes().mv(scales), state.units.rows)
+    weight = _PROXIMAL * state.phase.barrier / objective + precision.rounding(rows)
+    return finite_or_zero(weight * rows * (rows / objective))
+
+
+def _is_inconsistent(problem: Problem, state: State, weights: Array) -> Array:
+    """Whether the rows' sum with these `weights` is negative after every step of moderate size.
+
+    That is Farkas's proof. On inconsistent rows the change of the multipliers tends to one.
+    """
+    at, sizes = state.at, state.at.jacobian.magnitudes()
+    weights = jnp.where(
+        jnp.arange(problem.n_rows) < problem.n_eq, weights, jnp.maximum(weights, 0.0)
+    )
+    weights /= max_abs(weights)
+    scales = jnp.maximum(jnp.abs(at.x), jnp.minimum(state.units.lengths, 1.0))
+    value, slopes = dot(weights, at.constraints), at.jacobian.rmv(weights)
+    terms = dot(jnp.abs(weights), sizes.mv(scales))
+    # Rows that are only far away do not count: their slopes must cancel, or bounds block them.
+    reach = _REACH * jnp.fmax(-value / terms, 1.0) * scales
+    best = jnp.clip(jnp.sign(slopes) * reach, problem.lower - at.x, problem.upper - at.x)
+    return value + dot(slopes, best) < -jnp.maximum(problem.tol, precision.noise(value)) * terms

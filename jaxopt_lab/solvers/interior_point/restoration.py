@@ -10,6 +10,7 @@ from jaxopt_lab.linalg.vectors import scatter_pattern
 from jaxopt_lab.parts.filter import Filter
 from jaxopt_lab.solvers.interior_point import start
 from jaxopt_lab.solvers.interior_point.line_search import Trial, filter_entry
+from jaxopt_lab.solvers.interior_point.merit import Measure
 from jaxopt_lab.solvers.interior_point.slacks import Slacks
 from jaxopt_lab.solvers.interior_point.state import State, Turn
 from jaxopt_lab.xla import loops
@@ -24,6 +25,8 @@ _FIRST_BARRIER = 1e-3
 _LARGEST_DUAL = 1e3
 # A minimum of the violation may be a local one, so this many other starts are tried.
 _MOST_RESTARTS = 3
+# A step of at least this length counts as a full one.
+_FULL = 0.9
 
 
 def switch(problem: Problem, state: State, trial: Trial) -> tuple[State, Turn]:
@@ -34,7 +37,12 @@ def switch(problem: Problem, state: State, trial: Trial) -> tuple[State, Turn]:
     enters = leaves = jnp.asarray(False)
     if problem.n_rows:
         ordinary = ~(phase.restoring | phase.starting | phase.warm | state.search.blocked)
-        enters = ordinary & (failed | (pace < _JAMMED)) & (now.violation > precision.noise(pace))
+        # The units of a far start would hide the violation, so restoration takes its own.
+        local = state._replace(units=start.local_units(problem, state, now.violation))
+        at, slacks = state.at, state.variables.slacks
+        afresh = Measure.at(problem, local).of(at.fun, at.constraints, slacks)
+        is_stuck = failed | (pace < _JAMMED)
+        enters = ordinary & is_stuck & (afresh.violation > precision.noise(pace))
         leaves = phase.restoring & (now.violation <= _RESTORED * phase.entry)
     turn = Turn(accepted, failed, accepted & phase.starting, enters, leaves)
 
@@ -46,6 +54,8 @@ def switch(problem: Problem, state: State, trial: Trial) -> tuple[State, Turn]:
     if not problem.n_rows:
         return state, turn
 
+    units, now = loops.select(enters, (local.units, afresh), (state.units, now))
+    state = state._replace(units=units)
     barrier = jnp.where(leaves, phase.paused, phase.barrier)
     barrier = jnp.where(enters, _FIRST_BARRIER * now.squares / layout.number, barrier)
     paused = jnp.where(enters, phase.barrier, jnp.where(leaves, 0.0, phase.paused))
@@ -67,6 +77,12 @@ def give_up(
     """Start again if a warm start misled or the violation is stationary; else the status."""
     phase, x = state.phase, state.variables.x
     stationary = solved & (phase.barrier <= problem.tol * trial.after.squares)
+    # While full steps succeed, the shift alone may make them short. Its product with their length
+    # is the relative slope of the violation, as between rows that are nearly parallel.
+    slope = state.search.shift * state.newton.reach
+    stationary &= (trial.length < _FULL) | (
+        slope <= jnp.maximum(problem.tol / 10, precision.noise(x))
+    )
     stuck = phase.restoring & ~turn.enters & (stationary | turn.failed)
     # A violation that may be noise is the driver's to judge.
     is_real = trial.before.violation > 10 * precision.noise(x)
@@ -75,7 +91,9 @@ def give_up(
     status = first_status(
         (again, Status.RUNNING), (stuck & is_real, Status.INFEASIBLE), (stuck, Status.STALLED)
     )
-    elsewhere = state.origin + state.units.lengths * scatter_pattern(x, phase.restarts)
+    elsewhere = state.origin + jnp.maximum(
+        state.units.lengths, jnp.abs(state.origin)
+    ) * scatter_pattern(x, phase.restarts)
     target = start.inside(problem, jnp.where(misled, x, problem.clip(elsewhere)), start.PUSH)
     anew = start.head_for(state, target).with_phase(
         warm=jnp.asarray(False), restarts=phase.restarts + 1

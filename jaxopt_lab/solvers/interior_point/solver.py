@@ -39,9 +39,9 @@ from jaxopt_lab.solvers.interior_point.state import (
     Search,
     State,
     Turn,
-    Units,
     Variables,
 )
+from jaxopt_lab.solvers.units import Units
 from jaxopt_lab.xla import loops
 
 
@@ -115,7 +115,7 @@ class InteriorPoint(Solver):
             hessian=hessian,
             memory=memory,
             units=Units(zeros + 1, zero + 1, rows + 1),
-            newton=Newton(still, ~no, zero, zero, zero, zero, zero, zero, zero + 1, ~no, no),
+            newton=Newton(still, ~no, zero, zero, zero, zero, zero, zero, zero + 1, ~no, no, no),
             search=Search(zero, zero, zero, zero + 1, rows, no, count, no, count, count),
             filter=Filter.empty(problem.dtype),
             phase=Phase(zero, zero, zero, zero, zero, zero, ~no, warm, count),
@@ -126,7 +126,7 @@ class InteriorPoint(Solver):
     def step(self, problem: Problem, state: State) -> State:
         new, trial = self._move(problem, state, line_search.judge(problem, state))
         new, turn = restoration.switch(problem, new, trial)
-        new = self._with_hessian(problem, new, turn.accepted | turn.enters)
+        new = self._with_hessian(problem, new, turn)
         new = loops.select(turn.begins, start.set_up(problem, new, self.initial_barrier), new)
         new, solved = barrier.lower(problem, new, trial, turn)
         search, solves = line_search.plan(problem, new, trial, turn)
@@ -149,7 +149,9 @@ class InteriorPoint(Solver):
         trial = trial._replace(
             accepted=(trial.accepted & smooth) | shown, finite=trial.finite & smooth
         )
-        aside = jnp.where(is_first, problem.beside(x) - x, state.newton.direction.x)
+        aside = jnp.where(
+            is_first, start.off_kink(problem, x, gradient) - x, state.newton.direction.x
+        )
         newton = state.newton._replace(direction=state.newton.direction._replace(x=aside))
 
         new = Linearisation(x, trial.fun, gradient, trial.constraints, jacobian)
@@ -176,12 +178,14 @@ class InteriorPoint(Solver):
             iterate=iterate, variables=variables, memory=memory, newton=newton
         ), trial
 
-    def _with_hessian(self, problem: Problem, state: State, is_due: Array) -> State:
+    def _with_hessian(self, problem: Problem, state: State, turn: Turn) -> State:
         x, phase = state.variables.x, state.phase
         weight = jnp.where(phase.restoring, 0, 1).astype(problem.dtype)
-        unknown = phase.restoring | (phase.starting & ~phase.warm)
+        # Restoration goes on only while the violation stays large, and then its curvature matters.
+        unknown = turn.enters | (phase.starting & ~phase.warm)
         rows = jnp.where(unknown, 0.0, state.variables.rows(problem))
         fresh = lambda: self.hessian.matrix(problem, state.memory, x, rows, weight).finite_part()
+        is_due = turn.accepted | turn.enters
         return state._replace(hessian=loops.cond(is_due, fresh, lambda: state.hessian))
 
 

@@ -6,9 +6,11 @@ from jax import Array
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.scaling import typical_lengths
-from jaxopt_lab.linalg.vectors import eps, max_abs, positive_or
+from jaxopt_lab.linalg.vectors import eps, finite_or_zero, max_abs, positive_or, ratio
 from jaxopt_lab.solvers.interior_point.slacks import Slacks
-from jaxopt_lab.solvers.interior_point.state import State, Units, Variables
+from jaxopt_lab.solvers.interior_point.state import State, Variables
+from jaxopt_lab.solvers.units import Units, local_scales
+from jaxopt_lab.xla import loops
 
 #: By what share of its size a cold start is moved inside each bound and inequality.
 PUSH = 1e-2
@@ -24,6 +26,20 @@ def inside(problem: Problem, x: Array, push: Array | float) -> Array:
         return x
     room = push * jnp.minimum(jnp.where(x == 0, 1.0, jnp.abs(x)), problem.upper - problem.lower)
     return problem.clip(jnp.clip(x, problem.lower + room, problem.upper - room))
+
+
+def off_kink(problem: Problem, x: Array, gradient: Array) -> Array:
+    """A start next to `x`, where some derivative is undefined.
+
+    Each side of a kink may lead to another minimum, so the objective's slope chooses if it has one.
+    """
+    scales = jnp.where(x == 0, 1.0, jnp.abs(x))
+    slopes = finite_or_zero(gradient * scales)
+    steepest = max_abs(slopes)
+    downhill = problem.clip(x - precision.secant_step(x) * scales * ratio(slopes, steepest))
+    return problem.beside(
+        inside(problem, downhill, PUSH), jnp.where(steepest > 0, scales / 10, scales)
+    )
 
 
 def head_for(state: State, target: Array) -> State:
@@ -43,6 +59,17 @@ def _units(problem: Problem, state: State) -> Units:
     objective = positive_or(max_abs(at.gradient * lengths), positive_or(bend, 1.0))
     rows = jnp.maximum(at.jacobian.magnitudes().mv(lengths), jnp.abs(at.constraints))
     return Units(typical, objective, positive_or(rows, 1.0))
+
+
+def local_units(problem: Problem, state: State, violation: Array) -> Units:
+    """The units measured again at an iterate with this `violation`, if the start was far away."""
+    at, old = state.at, state.units
+    scales = local_scales(old.lengths, at.x, violation)
+    effects = at.jacobian.magnitudes().mv(jnp.maximum(scales, jnp.abs(at.x)))
+    rows = positive_or(jnp.maximum(effects, jnp.abs(at.constraints)), old.rows)
+    # A gradient that vanishes is no reason for a smaller unit, since the row's noise need not.
+    has_shrunk = jnp.any(2 * scales < old.lengths)
+    return loops.select(has_shrunk, Units(scales, old.objective, jnp.minimum(rows, old.rows)), old)
 
 
 def set_up(problem: Problem, state: State, initial_barrier: float) -> State:

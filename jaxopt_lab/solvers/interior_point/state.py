@@ -10,6 +10,7 @@ from jaxopt_lab.core.solver import Step
 from jaxopt_lab.linalg.interface import Matrix
 from jaxopt_lab.parts.filter import Filter
 from jaxopt_lab.solvers.interior_point.slacks import Slacks
+from jaxopt_lab.solvers.units import Units
 
 
 class Variables(NamedTuple):
@@ -23,14 +24,6 @@ class Variables(NamedTuple):
     def rows(self, problem: Problem) -> Array:
         """The multipliers of all rows."""
         return Slacks(problem).of_rows(self.duals, self.eq)
-
-
-class Units(NamedTuple):
-    """The typical length of each variable, and what such moves do to the objective and the rows."""
-
-    lengths: Array
-    objective: Array
-    rows: Array
 
 
 class Newton(NamedTuple):
@@ -47,6 +40,7 @@ class Newton(NamedTuple):
         longest: The share of it that the boundary allows.
         forced: Whether any finite trial along it is taken.
         curved: Whether its shift shows negative curvature that is worth following.
+        inconsistent: Whether it shows that no step of moderate size meets the linearised rows.
     """
 
     direction: Variables
@@ -60,6 +54,7 @@ class Newton(NamedTuple):
     longest: Array
     forced: Array
     curved: Array
+    inconsistent: Array
 
 
 class Search(NamedTuple):

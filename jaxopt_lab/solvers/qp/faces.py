@@ -9,7 +9,16 @@ from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Iterate, Problem
 from jaxopt_lab.linalg import dense
 from jaxopt_lab.linalg.dense_algebra import as_array
-from jaxopt_lab.linalg.vectors import add_diagonal, eps, extent, matmul, matvec, max_abs, norm, vecmat
+from jaxopt_lab.linalg.vectors import (
+    add_diagonal,
+    eps,
+    extent,
+    matmul,
+    matvec,
+    max_abs,
+    norm,
+    vecmat,
+)
 from jaxopt_lab.solvers.qp.basis import Basis
 from jaxopt_lab.solvers.qp.problem import program_of, report
 from jaxopt_lab.solvers.qp.scaling import equilibrate

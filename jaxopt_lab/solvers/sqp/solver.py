@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Curvature, Iterate, Linearisation, Problem, Start
 from jaxopt_lab.core.scaling import typical_lengths
 from jaxopt_lab.core.solver import Solver, Step, require
@@ -33,8 +34,8 @@ from jaxopt_lab.parts.lagrangian import ExactHessian, LagrangianHessian
 from jaxopt_lab.parts.settings import require_part
 from jaxopt_lab.solvers.qp.program import Program
 from jaxopt_lab.solvers.sqp import model, search, subproblem
-from jaxopt_lab.solvers.sqp.model import Units
 from jaxopt_lab.solvers.sqp.variants import MeritSearch, SQPVariant
+from jaxopt_lab.solvers.units import Units, local_scales
 from jaxopt_lab.xla import loops
 
 # One for each sign of the direction of negative curvature.
@@ -157,7 +158,7 @@ class SQP(Solver):
         unknown, none = jnp.full_like(at.fun, jnp.inf), jnp.zeros((), jnp.int32)
         flat = DenseMatrix(jnp.zeros((problem.size,) * 2, problem.dtype))
         typical = typical_lengths(problem, at, flat)
-        units = Units.at(problem, at, flat.array, typical, unknown)
+        units = model.units_at(problem, at, flat.array, typical, unknown)
         rows = _fit_multipliers(problem, at, units)
         if start.multipliers is not None:
             rows = jnp.where(jnp.any(start.multipliers.rows != 0), start.multipliers.rows, rows)
@@ -176,8 +177,8 @@ class SQP(Solver):
         terms = _negotiate(plan, control)
         goal = self._goal(old, plan, terms)
         step = jnp.where(terms.declined, 0.0, plan.step)
-        correct = lambda rows: plan.units.x * _correction(plan, rows / plan.units.rows)
-        found = search.search(problem, old, plan.units.x * step, goal, correct)
+        correct = lambda rows: plan.units.lengths * _correction(plan, rows / plan.units.rows)
+        found = search.search(problem, old, plan.units.lengths * step, goal, correct)
 
         new = problem.linearise(found.x)
         moved = found.accepted & all_finite(new.gradient, as_array(new.jacobian))
@@ -193,10 +194,11 @@ class SQP(Solver):
         is_infeasible = jnp.any(problem.violations(new.constraints) > problem.tol * plan.units.rows)
         infeasible = terms.hopeless & is_infeasible & ~plan.is_curved
         # The curvature was seen at the start of the step, so it speaks only for points near that.
-        near = max_abs((new.x - old.x) / plan.units.x) <= 1e-2
+        near = max_abs((new.x - old.x) / plan.units.lengths) <= 1e-2
         iterate = self._with_matrices(iterate, new, plan.hessian, near & ~plan.is_curved)
         iterate = iterate._replace(status=first_status((infeasible, Status.INFEASIBLE)))
-        return State(iterate, state.typical, jnp.where(moved, found.share, 0.0), memory, control)
+        typical = _typical(problem, state, plan)
+        return State(iterate, typical, jnp.where(moved, found.share, 0.0), memory, control)
 
     def _with_matrices(
         self, iterate: Iterate, at: Linearisation, hessian: DenseMatrix, settled: Array
@@ -207,13 +209,13 @@ class SQP(Solver):
         return iterate._replace(curvature=Curvature.of(hessian, at.x), settled=settled)
 
     def _first_memory(self, units: Units) -> Any:
-        return self.hessian.init(units.x, units.objective / units.x**2)
+        return self.hessian.init(units.lengths, units.objective / units.lengths**2)
 
     def _propose(self, problem: Problem, state: State) -> Proposal:
         at, control, rows = state.at, state.control, state.iterate.multipliers.rows
         matrix = self.hessian.matrix(problem, state.hessian_memory, at.x, rows, 1.0)
         hessian = as_array(matrix.finite_part())
-        units = Units.at(problem, at, hessian, state.typical, control.unit)
+        units = model.units_at(problem, at, hessian, state.typical, control.unit)
         program = model.pose(problem, at, hessian, units, control.prices, control.radius)
         kept = jnp.arange(problem.n_rows) >= problem.n_eq
         kept &= jnp.all(~kept | (at.constraints >= 0)) & self.variant.stays_feasible
@@ -266,12 +268,15 @@ class SQP(Solver):
         promised -= jnp.where(plan.escapes, bend, jnp.maximum(bend, 0.0))
         # Rounding x moves each function by this much, and their own arithmetic by some more.
         sizes = program.entrywise(jnp.abs)
-        reach = jnp.abs(at.x / units.x)
+        reach = jnp.abs(at.x / units.lengths)
         noise = dot(jnp.abs(program.linear) + sizes.hessian.mv(reach), reach)
-        noise += dot(jnp.where(plan.rows <= ulp**0.5, terms.weights, 0.0), sizes.jacobian.mv(reach))
+        noise += dot(
+            jnp.where(plan.rows <= precision.half_digits(step), terms.weights, 0.0),
+            sizes.jacobian.mv(reach),
+        )
         noise = 20 * ulp * (noise + jnp.abs(at.fun) / units.objective)
         # Function values cannot judge a step that changes only the lower half of the digits.
-        unjudged = max_abs(step) <= ulp**0.5 * max_abs(reach)
+        unjudged = max_abs(step) <= precision.half_digits(step) * max_abs(reach)
         leeway = jnp.where(unjudged | (not self.variant.descends), jnp.inf, noise)
         leeway = jnp.where(plan.escapes, jnp.where(promised > noise, -noise, -jnp.inf), leeway)
         return search.Goal(
@@ -324,28 +329,39 @@ class Terms(NamedTuple):
 
 
 def _negotiate(plan: Proposal, control: Control) -> Terms:
-    program, ulp = plan.program, eps(plan.step)
+    program, noise = plan.program, precision.noise(plan.step)
     prices, duals = jnp.asarray(program.penalty), jnp.abs(program.split(plan.answer.w)[1])
     before, after = (model.violations(program, rows) for rows in (program.constant, plan.rows))
-    elastic = jnp.any((duals >= 0.99 * prices) & (after > ulp**0.75) & ~plan.kept)
+    elastic = jnp.any((duals >= 0.99 * prices) & (after > noise) & ~plan.kept)
     owed, eased = dot(prices, before), dot(prices, before - after)
     slow = elastic & (eased <= 10 * jnp.abs(dot(program.linear, plan.step)) + 1e-4 * owed)
-    at_most = jnp.max(
-        jnp.where(after > ulp**0.75, prices, 0.0), initial=0.0
-    ) >= 0.1 * model.most_price(owed)
+    at_most = jnp.max(jnp.where(after > noise, prices, 0.0), initial=0.0) >= 0.1 * model.most_price(
+        owed
+    )
     # Each price rises with its row's share of the violation. A minimum of the sum of the violations
     # then holds the method only if it is also one of their squares.
     growth = 10 ** ratio(after, max_abs(after))
     # Weights above the multipliers make the step a descent direction; far above, they stall it.
     needed = 1.5 * duals + 0.01
     weights = jnp.maximum(needed, jnp.sqrt(needed * control.weights / plan.units.multipliers))
+    least_gain = precision.half_digits(owed) * jnp.minimum(control.radius, 1) * owed
     return Terms(
         prices=jnp.where(elastic, jnp.where(slow, growth * prices, prices), 10 * duals),
         weights=jnp.where(elastic, jnp.where(plan.kept, needed, prices), weights),
         raised=slow & ~at_most,
         declined=slow & ~at_most & (eased < 0) & ~plan.escapes,
-        hopeless=slow & at_most & (eased <= ulp**0.375 * jnp.minimum(control.radius, 1) * owed),
+        hopeless=slow & at_most & (eased <= least_gain),
     )
+
+
+def _typical(problem: Problem, state: State, plan: Proposal) -> Array:
+    """The variables' least scales, measured again if the subproblem left most of the violation."""
+    program, at = plan.program, state.at
+    before, after = (model.violations(program, rows) for rows in (program.constant, plan.rows))
+    local = local_scales(state.typical, at.x, jnp.sum(before))
+    noise = precision.noise(local) * at.jacobian.magnitudes().mv(jnp.maximum(local, jnp.abs(at.x)))
+    is_real = jnp.any(problem.violations(at.constraints) > noise)
+    return jnp.where(is_real & (jnp.sum(after) > jnp.sum(before) / 2), local, state.typical)
 
 
 def _report(problem: Problem, at: Linearisation, rows: Array, evaluations: Array) -> Iterate:
@@ -375,9 +391,9 @@ def _fit_multipliers(problem: Problem, at: Linearisation, units: Units) -> Array
     rows = jnp.zeros_like(at.constraints)
     if problem.n_eq == 0:
         return rows
-    moves = jnp.where((problem.lower < at.x) & (at.x < problem.upper), units.x, 0.0)
+    moves = jnp.where((problem.lower < at.x) & (at.x < problem.upper), units.lengths, 0.0)
     normals = (as_array(at.jacobian) / units.rows[:, None] * moves[None, :])[: problem.n_eq]
-    gram = dense.cholesky(add_diagonal(matmul(normals, normals.T), eps(rows) ** 0.375))
+    gram = dense.cholesky(add_diagonal(matmul(normals, normals.T), precision.central_step(rows)))
     fitted = gram.solve(matvec(normals, moves * at.gradient / units.objective))
     fitted = jnp.where(all_finite(fitted), fitted, 0.0) * units.multipliers[: problem.n_eq]
     return join([fitted, rows[problem.n_eq :]])
