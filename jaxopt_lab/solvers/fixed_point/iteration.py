@@ -226,7 +226,7 @@ def _review(problem: Problem, state: State, is_undefined: Array) -> State:
     error = jnp.where(has_drifted, jnp.maximum(error, 1.0), error)
     is_due = ~check.is_running & ~has_ended & progress.is_due(problem, x, residual)
     is_due &= all_finite(residual)
-    is_stuck = progress.has_stalled | (state.fraction < precision.rounding(x) ** 2)
+    is_stuck = progress.has_stalled | (state.fraction < 1 / precision.scale_range(x))
     # Mixes can lead where the plain iteration never goes, so that gets its own try.
     is_lost = error > precision.secant_step(x)
     is_restarting = is_stuck & is_lost & ~state.is_plain

@@ -77,7 +77,7 @@ class Progress(NamedTuple):
         """
         size, peak = jnp.abs(finite_or_zero(x)), jnp.minimum(self.peak, 1.0)
         rounding = precision.rounding(x)
-        has_vanished = size <= rounding * rounding * peak
+        has_vanished = size <= peak / precision.scale_range(x)
         floor = jnp.where(has_vanished, rounding * peak, 0.0)
         return jnp.maximum(size, jnp.where(is_noise, precision.half_digits(x) * peak, floor))
 

@@ -14,7 +14,6 @@ from jaxopt_lab.solvers.interior_point.slacks import Slacks
 from jaxopt_lab.solvers.interior_point.state import Search, State, Turn, Variables
 
 # Wächter and Biegler's η, γθ, θmin and κΣ, and their first shift.
-CREEPING = 100
 _ARMIJO = 1e-4
 _MARGIN = 1e-5
 _NEARLY_FEASIBLE = 1e-4
@@ -119,9 +118,6 @@ def plan(problem: Problem, state: State, trial: Trial, turn: Turn) -> tuple[Sear
     raised = positive_or(jnp.maximum(10 * search.shift, newton.shortening), 1.0)
     was_cut = turn.failed | (search.cut < _HARD_CUT)
     least = jnp.where(was_cut & ~search.blocked, raised, eased)
-    # Long steps along a curved valley never reach its floor, so now and then they are damped too.
-    steps = search.steps + turn.accepted.astype(jnp.int32)
-    least = jnp.where(turn.accepted & (steps % CREEPING == 0), jnp.maximum(least, 1.0), least)
     sidestep = jnp.where(was_cut & search.blocked, state.iterate.evaluations, 0)
     sidestep = jnp.where(renewed, sidestep, search.sidestep)
     least = jnp.where(turn.changes_phase, jnp.where(turn.enters, 10 * _SLIGHT_SHIFT, 0.0), least)
@@ -159,5 +155,5 @@ def plan(problem: Problem, state: State, trial: Trial, turn: Turn) -> tuple[Sear
     escapes = search.escapes + escaped.astype(jnp.int32)
     solves = (~refused | corrects | was_corrected) & ~state.phase.starting
     blocked = refused & ~trial.finite
-    new = Search(shift, last, least, cut, correction, at_rest, escapes, blocked, sidestep, steps)
+    new = Search(shift, last, least, cut, correction, at_rest, escapes, blocked, sidestep)
     return new, solves

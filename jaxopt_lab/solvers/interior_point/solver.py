@@ -116,7 +116,7 @@ class InteriorPoint(Solver):
             memory=memory,
             units=Units(zeros + 1, zero + 1, rows + 1),
             newton=Newton(still, ~no, zero, zero, zero, zero, zero, zero, zero + 1, ~no, no, no),
-            search=Search(zero, zero, zero, zero + 1, rows, no, count, no, count, count),
+            search=Search(zero, zero, zero, zero + 1, rows, no, count, no, count),
             filter=Filter.empty(problem.dtype),
             phase=Phase(zero, zero, zero, zero, zero, zero, ~no, warm, count),
             origin=first.x,

@@ -70,7 +70,6 @@ class Search(NamedTuple):
         escapes: How many steps off saddle points there have been.
         blocked: Whether the last trial lay outside the functions' domain.
         sidestep: Zero, or at the edge of that domain the seed of the variables to hold.
-        steps: How many trials have been accepted.
     """
 
     shift: Array
@@ -82,7 +81,6 @@ class Search(NamedTuple):
     escapes: Array
     blocked: Array
     sidestep: Array
-    steps: Array
 
 
 class Phase(NamedTuple):

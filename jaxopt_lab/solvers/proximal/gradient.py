@@ -21,6 +21,7 @@ from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.core.stopping import Errors
 from jaxopt_lab.linalg.interface import Algebra
 from jaxopt_lab.linalg.vectors import all_finite, dot
+from jaxopt_lab.solvers.proximal.certificate import certify_composite
 from jaxopt_lab.solvers.proximal.composite import (
     Composite,
     metric,
@@ -28,7 +29,6 @@ from jaxopt_lab.solvers.proximal.composite import (
     shared_slope,
     term_of,
 )
-from jaxopt_lab.solvers.proximal.envelope import certify_composite
 from jaxopt_lab.solvers.unconstrained.shared import algebra_for
 from jaxopt_lab.xla import loops
 

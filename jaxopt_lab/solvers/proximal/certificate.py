@@ -1,7 +1,8 @@
-"""The certificate of a composite problem, through its forward-backward envelope.
+"""The certificate of a composite problem, whose gradient is the proximal one.
 
-The envelope (Patrinos and Bemporad, 2013) is a smooth function with the same minima. With
-`Q = I - tH`, and `P` for the Jacobian of the proximal map, its Hessian there is `Q(I - PQ)/t`.
+With `P` for the Jacobian of the proximal map at a short step `t`, the term's curvature is about
+`(I - P)/t`. So `PHP + (I - P)/t` is the Hessian along the face that the point lies on, and is
+stiff across it (Patrinos and Bemporad, 2013).
 """
 
 import dataclasses
@@ -25,33 +26,33 @@ _REACH = 0.1
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Envelope(Composite):
+class _Proximal(Composite):
     steps: Array = field(kw_only=True)
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        """No value, and the proximal gradient, which is the envelope's but for the factor `Q`."""
+        """The proximal gradient. There is no value, since the term has none outside its set."""
         fun, slope = super().value_and_gradient(x)
         point = self.clip(prox_of(self, x - self.steps * slope, self.steps))
         return jnp.zeros_like(fun), (x - point) / self.steps
 
 
 def certify_composite(problem: Composite, x: Array, slope: Array, steps: Array) -> Certificate:
-    """`slope` is the smooth part's gradient, and `steps` are well within the stable ones."""
+    """`slope` is the smooth part's gradient, and `steps` are stable ones."""
     # Near a minimum any step gives the same proximal gradient, but a short one is lost in rounding.
     longer = _REACH * pooled(problem, jnp.abs(x)) / pooled(problem, jnp.abs(slope))
     longer = jnp.clip(jnp.nan_to_num(longer), steps, steps / precision.rounding(x))
     fields = {each.name: getattr(problem, each.name) for each in dataclasses.fields(problem)}
-    envelope = dataclasses.replace(_Envelope(**fields, steps=longer), algebra=MatrixFreeAlgebra())
+    proximal = dataclasses.replace(_Proximal(**fields, steps=longer), algebra=MatrixFreeAlgebra())
     product = lambda v: v / steps
     if problem.derivative_order() == 2:
-        hessian = lagrangian_hessian(envelope, x, x[:0], holds_matrices=False)
+        hessian = lagrangian_hessian(proximal, x, x[:0], holds_matrices=False)
         project = lambda target: problem.clip(prox_of(problem, target, steps))
         backward = jax.linearize(project, x - steps * slope)[1]
 
         def product(v: Array) -> Array:
-            v = (v - backward(v - steps * hessian.mv(v))) / steps
-            return v - hessian.mv(steps * v)
+            along = backward(v)
+            return backward(hessian.mv(along)) + (v - along) / steps
 
     no_rows = DenseAlgebra().jacobian(problem.constraints, x, 0)
-    at = Linearisation(x, *envelope.value_and_gradient(x), x[:0], no_rows)
-    return certify(envelope, at, x[:0], Operator(product, product, x))
+    at = Linearisation(x, *proximal.value_and_gradient(x), x[:0], no_rows)
+    return certify(proximal, at, x[:0], Operator(product, product, x))
