@@ -29,7 +29,7 @@ class Certificate(NamedTuple):
 
     Attributes:
         error: On the scale of `tol`, which it must not exceed.
-        is_refuted: Whether the objective falls nearby, although the gradient may not show it.
+        is_refuted: Whether the objective may fall nearby, although the gradient does not show it.
         step: A move towards that; else the Newton step if it is short, or zero.
         evaluations: How often the functions were evaluated.
     """
@@ -82,10 +82,14 @@ def certify(
     first = _Attempt(jnp.zeros((), jnp.int32), tol, x, Probed.blank(kkt, cost * solver.products))
     _, excess, step, seen = loops.while_loop(lambda last: last.number < 2, attempt, first)
     is_lower = jnp.any(seen.descent != 0) & minimum
-    is_sound = solver.has_minimum & ~is_lower & _has_multipliers(kkt, seen) & (excess < jnp.inf)
-    is_saddle = ~solver.has_minimum & kkt.is_nearly_stationary
+    is_regular = _has_multipliers(kkt, seen)
+    is_sound = solver.has_minimum & ~is_lower & is_regular & ~kkt.is_cancelling & (excess < jnp.inf)
+    # A point at which a row's gradient vanishes holds a solver as a saddle does.
+    is_saddle = (~solver.has_minimum | ~is_regular) & kkt.is_nearly_stationary
     step = jnp.where(is_sound & (max_abs(step / kkt.scales) <= _SHORT), step, seen.descent)
-    step = jnp.where(is_saddle, probes.generic_move(problem, x), step)
+    step = jnp.where(
+        is_saddle, probes.generic_move(problem, x, jnp.where(is_regular, kkt.visible, 1.0)), step
+    )
     error = jnp.where(is_sound, tol * excess, jnp.inf)
     return Certificate(error, is_saddle | is_lower, step, seen.evaluations)
 
@@ -107,8 +111,8 @@ def _step_excess(kkt: Conditions, here: Residuals, step: Array) -> Array:
     """The largest ratio of the step, or of what it leaves of the rows, to its tolerance."""
     left = kkt.violations(here.rows + kkt.at.jacobian.mv(step))
     errors = (
-        ratio(step, kkt.problem.tol * kkt.scales),
-        ratio(left, precision.noise(step) * kkt.row_terms),
+        ratio(step, kkt.step_tolerance),
+        ratio(left, kkt.row_tolerance),
         _dual_excess(kkt, here, 0.0),
     )
     return max_abs(jnp.stack([max_abs(each) for each in errors]))
@@ -116,15 +120,15 @@ def _step_excess(kkt: Conditions, here: Residuals, step: Array) -> Array:
 
 def _noise_excess(kkt: Conditions, here: Residuals, step: Array, noise: Noise) -> Array:
     """The largest ratio of a residual, or of the slope along the step, to its noise."""
-    level, free = precision.noise(step), jnp.where(kkt.side == 0, step, 0.0)
+    free = jnp.where(kkt.side == 0, step, 0.0)
     # The step follows the noise of the point itself, whose parts then add up in all directions.
     of_slope = step.size**0.5 * noise.slope + precision.rounding(step) * dot(
         kkt.dual_terms, jnp.abs(free)
     )
     errors = (
         ratio(dot(here.dual, free), of_slope),
-        ratio(jnp.where(kkt.active, here.rows, 0.0), level * kkt.row_terms + noise.rows),
-        ratio(step - free, kkt.problem.tol * kkt.scales),
+        ratio(jnp.where(kkt.active, here.rows, 0.0), kkt.row_tolerance + noise.rows),
+        ratio(step - free, kkt.step_tolerance),
         _dual_excess(kkt, here, noise.dual),
     )
     return max_abs(jnp.stack([max_abs(each) for each in errors]))
@@ -143,8 +147,7 @@ def _has_multipliers(kkt: Conditions, seen: Probed) -> Array:
     Newton step is short.
     """
     if kkt.problem.has_affine_rows:
-        return ~kkt.is_cancelling
+        return jnp.asarray(True)
     weights = jnp.where(kkt.cancellation > 0, kkt.scales, 0.0)
     allowed = jnp.sqrt(kkt.problem.tol) * kkt.dual_terms + seen.variation / _SHORT
-    is_balanced = dot(weights, kkt.imbalance(kkt.here.dual)) <= dot(weights, allowed)
-    return is_balanced & ~kkt.is_cancelling
+    return dot(weights, kkt.imbalance(kkt.here.dual)) <= dot(weights, allowed)

@@ -34,6 +34,7 @@ class Review(NamedTuple):
         target: The error below which it holds; less than `tol` after a refusal.
         restarts: How often the solver has begun anew, and `begins` whether it is about to.
         origin: Where it then begins.
+        left: The lowest point that it has left in doing so, unless the run keeps its best anyway.
         evaluations: Those of certificates, and of the solver before it last began.
     """
 
@@ -42,6 +43,7 @@ class Review(NamedTuple):
     restarts: Array
     begins: Array
     origin: Array
+    left: Best | None
     evaluations: Array
 
 
@@ -172,6 +174,7 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
         restarts=old.restarts + begins.astype(jnp.int32),
         begins=begins,
         origin=at.x + found.step,
+        left=old.left and old.left.after(problem, at, run.errors, begins),
         evaluations=old.evaluations + found.evaluations,
     )
     optimality = jnp.where(
@@ -187,10 +190,14 @@ def outcome(run: Run) -> Outcome:
     """Where the run stands; after a failure, at the best point that it has seen."""
     at, status = run.state.iterate, run.status
     point = Best.of(at, run.errors)
+    gave_up = (status == Status.MAX_STEPS) | (status == Status.STALLED)
+    gave_up |= (status == Status.INFEASIBLE) | (status == Status.TIME_LIMIT)
     if run.best is not None:
-        gave_up = (status == Status.MAX_STEPS) | (status == Status.STALLED)
-        gave_up |= (status == Status.INFEASIBLE) | (status == Status.TIME_LIMIT)
         point = loops.select(gave_up, run.best, point)
+    elif (left := run.review.left) is not None:
+        point = loops.select(
+            gave_up & (left.fun < jnp.nan_to_num(at.fun, nan=jnp.inf)), left, point
+        )
     return Outcome(
         x=point.x,
         fun=point.fun,
@@ -237,8 +244,13 @@ def _unstarted(problem: Problem, solver: Solver, start: Start, history_length: i
     history = None if history_length is None else History.empty(history_length, at.x)
     log = None if history_length is None else Log.empty(history_length, at.x)
     unknown = Errors(*[jnp.full_like(at.fun, jnp.inf)] * 3)
-    best = None if solver.is_monotone else Best.of(at._replace(x=problem.clip(start.x)), unknown)
-    review = Review(jnp.asarray(False), unknown.worst, count, jnp.asarray(True), start.x, count)
+    none = Best.of(at._replace(x=problem.clip(start.x), fun=unknown.worst), unknown)
+    best, left = (
+        (None, none if at.gradient is not None else None) if solver.is_monotone else (none, None)
+    )
+    review = Review(
+        jnp.asarray(False), unknown.worst, count, jnp.asarray(True), start.x, left, count
+    )
     seen = Scale.blank(at), Monitor.blank(at), best
     return Run(state, count - 1, first_status(), unknown, *seen, count, review, history, log)
 
@@ -297,7 +309,9 @@ def _judge(problem: Problem, solver: Solver, old: Run, state: State, max_steps: 
     is_blank = old.review.begins & ~stepped
     scale = old.scale.after_step(problem, before, at)
     errors = solver.measure(problem, state, scale)
-    monitor = loops.select(stepped, old.monitor.after_step(before, at, errors, scale), old.monitor)
+    monitor = loops.select(
+        stepped, old.monitor.after_step(problem, before, at, errors, scale), old.monitor
+    )
     best = None if old.best is None else old.best.after(problem, at, errors, ~is_blank)
     seen_feasible = best is not None and best.errors.infeasibility <= problem.tol
     finite = _has_values(at) & (at.gradient is None or all_finite(at.stationarity))
@@ -311,6 +325,7 @@ def _judge(problem: Problem, solver: Solver, old: Run, state: State, max_steps: 
     status = first_status(
         (waited > _MOST_TURNS, Status.STALLED),
         (is_blank, Status.RUNNING),
+        (~finite & (old.review.restarts > 0), Status.STALLED),
         (~finite & (steps >= solver.survey_steps), Status.NON_FINITE),
         (holds & (at.gradient is None), Status.CONVERGED),
         (monitor.diverges(problem, at, scale), Status.UNBOUNDED),

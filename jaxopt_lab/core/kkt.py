@@ -14,7 +14,7 @@ from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Linearisation, Problem
 from jaxopt_lab.linalg import semidefinite
 from jaxopt_lab.linalg.interface import Matrix, Saddle
-from jaxopt_lab.linalg.vectors import dot, finite_or_zero, huge, positive_or, ratio
+from jaxopt_lab.linalg.vectors import dot, finite_or_zero, huge, positive_or, ratio, tiny
 from jaxopt_lab.xla import loops
 
 # Over the scales of its variables, the gradient of a row changes by less than this factor.
@@ -127,6 +127,29 @@ class Conditions(NamedTuple):
         return jnp.where(self.active, self.problem.violations(rows), 0.0)
 
     @property
+    def floor(self) -> Array:
+        """The error that a variable near zero inherits from the rounding of its active rows."""
+        inverse = jnp.where(self.active, _inverse(self.at.jacobian.row_norms()), 0.0)
+        links = self.at.jacobian.scale_rows(inverse).magnitudes()
+        sizes = links.rmv(links.mv(links.rmv(links.mv(self.scales))))
+        return precision.negligible(sizes) * jnp.minimum(sizes, 1.0)
+
+    @property
+    def step_tolerance(self) -> Array:
+        return self.problem.tol * self.scales + (self.floor if self.problem.n_rows else 0.0)
+
+    @property
+    def row_tolerance(self) -> Array:
+        inherited = self.at.jacobian.magnitudes().mv(self.floor) if self.problem.n_rows else 0.0
+        return precision.noise(self.scales) * self.row_terms + inherited
+
+    @property
+    def visible(self) -> Array:
+        """The move of each variable whose curvature would change the objective by its own size."""
+        change = self.objective_terms + jnp.abs(self.at.fun)
+        return jnp.sqrt(change) * jnp.sqrt(self.scales / self.curvature_terms)
+
+    @property
     def is_cancelling(self) -> Array:
         """Whether the multipliers are so large that their rounding hides the objective."""
         tol = jnp.maximum(self.problem.tol, precision.half_digits(self.scales))
@@ -179,7 +202,8 @@ class Conditions(NamedTuple):
 
 
 def _size(x: Array) -> Array:
-    return jnp.maximum(jnp.abs(x), precision.least_scale(x))
+    """`|x|`, unless that is zero or its square underflows."""
+    return jnp.where(x * x < tiny(x), precision.least_scale(x), jnp.abs(x))
 
 
 def _inverse(v: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Iterate, Multipliers, Problem
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.stopping import Errors, objective_terms
-from jaxopt_lab.linalg.vectors import dot, eps, extent
+from jaxopt_lab.linalg.vectors import dot, eps, extent, huge, max_abs
 from jaxopt_lab.xla import loops
 
 # A step that moves `x` and yet changes no value may be crossing a plateau, or a valley that a large
@@ -59,7 +59,9 @@ class Monitor(NamedTuple):
         zero, unknown = jnp.zeros_like(start.fun), jnp.full_like(start.fun, jnp.inf)
         return cls(zero, unknown, unknown, unknown, extent(start.x), zero)
 
-    def after_step(self, old: Iterate, new: Iterate, errors: Errors, scale: Scale) -> "Monitor":
+    def after_step(
+        self, problem: Problem, old: Iterate, new: Iterate, errors: Errors, scale: Scale
+    ) -> "Monitor":
         """The one stall rule: an idle step changes nothing beyond noise, and sets no record."""
         ulp = precision.rounding(new.x)
         terms = objective_terms(new)
@@ -67,6 +69,10 @@ class Monitor(NamedTuple):
         level = jnp.abs(new.fun - old.fun) <= precision.noise(new.x) * terms
         level &= jnp.all(jnp.abs(new.constraints - old.constraints) <= ulp * scale.rows)
         record = (errors.worst < 0.9 * self.least_error) | (new.fun < self.least_fun - ulp * terms)
+        if problem.n_rows and problem.has_affine_rows:
+            # Multipliers that keep doubling are on their way to a proof of infeasibility.
+            before, after = (max_abs(at.multipliers.rows) for at in (old, new))
+            record |= (after > 2 * before) & (after * after < huge(after))
         idle = (still | level) & ~record
         # Records set far from here, on another stretch of the way, do not count.
         least = lambda now, before: jnp.where(still | level, jnp.fmin(now, before), now)

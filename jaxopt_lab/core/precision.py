@@ -45,11 +45,6 @@ def solved(like: Any) -> float:
     return eps(like) ** 0.625
 
 
-def iterative_goal(like: Any) -> float:
-    """What a Krylov method aims for: below noise, and above the rounding of its recurrences."""
-    return eps(like) ** 0.875
-
-
 def mismatch(like: Any) -> float:
     """Two ways of computing one derivative differ by less than this, even if both are noisy."""
     return eps(like) ** 0.375
@@ -68,3 +63,8 @@ def largest_penalty(like: Any) -> float:
 def scale_range(like: Any) -> float:
     """The factor by which a true scale may differ from a guess: twice the digits."""
     return 1 / rounding(like) ** 2
+
+
+def negligible(like: Any) -> float:
+    """An entry this far below the others is lost in the rounding of a few sums with them."""
+    return eps(like) ** 0.875

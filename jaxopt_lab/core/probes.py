@@ -57,9 +57,10 @@ def without_vanishing(problem: Problem, x: Array, step: Array, scales: Array) ->
     return problem.clip(jnp.where(vanishing & (jnp.abs(step) > problem.tol * scales), 0.0, x))
 
 
-def generic_move(problem: Problem, x: Array) -> Array:
-    """A short move in the box that shares no symmetry with `x`."""
-    scales = jnp.where(jnp.abs(x) <= problem.tol, 1.0, jnp.abs(x))
+def generic_move(problem: Problem, x: Array, least: Array | float = 1.0) -> Array:
+    """A short move in the box that shares no symmetry with `x`. `least` scales tiny entries."""
+    scales = jnp.where(jnp.abs(x) <= problem.tol, jnp.fmin(least, 1.0), 0.0)
+    scales = jnp.where(x == 0, 1.0, jnp.maximum(jnp.abs(x), scales))
     return problem.beside(x, scales * (_ESCAPE / precision.secant_step(x))) - x
 
 

@@ -71,19 +71,17 @@ def _refine(
     is_mixed, most_steps = spread > _ORDINARY**2, 10 * b.size + 1000
     rmv = mv if is_symmetric else transposed(mv, b)
     # A relative residual below this is not worth another round, in the norm or in any one row.
-    negligible = precision.solved(b)
+    small = precision.solved(b)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, answer, rows, columns, rounds, _ = carry
         unscale = lambda y: columns * y if inverse is None else inverse(y / rows)
         scaled, size = lambda y: rows * mv(unscale(y)), norm(rows * b)
-        goal, left = precision.iterative_goal(b) * size, lambda x: rows * (b - mv(x))
+        goal, left = precision.negligible(b) * size, lambda x: rows * (b - mv(x))
         x += unscale((minres if is_symmetric else gmres)(scaled, left(x), goal, most_steps))
         terms = rows * (row_sizes(lambda signs: mv(signs * x), b) + jnp.abs(b))
         # Rounding leaves a residual that grows with x. Near a singular matrix that proves nothing.
-        allowed = jnp.clip(
-            4 * eps(b) * norm(terms), negligible * size, precision.secant_step(b) * size
-        )
+        allowed = jnp.clip(4 * eps(b) * norm(terms), small * size, precision.secant_step(b) * size)
         if is_symmetric:
             is_least = norm(scaled(left(x))) <= 10 * precision.noise(b) * norm(left(x))
             allowed = jnp.where(is_least, size, allowed)
@@ -100,7 +98,7 @@ def _refine(
         if is_symmetric:
             skeel = (jnp.sqrt(skeel[0] * skeel[1]),) * 2
         rows, columns = loops.select(is_mixed & (skeel[1] > 0), skeel, (rows, columns))
-        is_rough = is_mixed & ((rounds == 0) | (backward_error > negligible))
+        is_rough = is_mixed & ((rounds == 0) | (backward_error > small))
         going = (~is_solved | is_rough) & (rounds < _MOST_REFINEMENTS)
         return x, jnp.where(is_solved, x, answer), rows, columns, rounds + 1, going
 

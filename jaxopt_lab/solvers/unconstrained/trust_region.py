@@ -29,6 +29,28 @@ from jaxopt_lab.parts.trust_steps import SaddleFree, TrustStep
 from jaxopt_lab.solvers.unconstrained.shared import algebra_for
 from jaxopt_lab.xla import loops
 
+# So many steps make up the trend that a pattern move follows.
+_TREND = 100
+
+
+class Pattern(NamedTuple):
+    """Hooke and Jeeves's pattern moves: double the way from `anchor` while the objective falls.
+
+    Ripples keep every model's range short, but the sum of many steps shows the trend beneath them.
+    """
+
+    anchor: Array
+    steps: Array
+
+    @property
+    def is_due(self) -> Array:
+        return self.steps >= _TREND
+
+    def after(self, at: Iterate, accepted: Array, starting: Array) -> "Pattern":
+        anew = starting | (self.is_due & ~accepted)
+        steps = jnp.where(anew, 0, self.steps + accepted.astype(jnp.int32))
+        return Pattern(jnp.where(anew, at.x, self.anchor), steps)
+
 
 class Proposal(NamedTuple):
     """A step on the model, with its scaled `length` and the decrease that it promises."""
@@ -55,6 +77,7 @@ class State(NamedTuple):
     typical: Array
     radius: Array
     proposal: Proposal
+    pattern: Pattern
     last_gradient: Array
 
 
@@ -123,12 +146,12 @@ class TrustRegion(Solver):
         )
         hessian = None if self._matrix_free else DenseMatrix(jnp.outer(zeros, zeros))
         memory = self.hessian.init(start.x, zero)
-        proposal = Proposal(zeros, zero, zero)
-        return State(iterate, hessian, memory, zeros, zeros, zero, proposal, zero)
+        proposal, pattern = Proposal(zeros, zero, zero), Pattern(start.x, iterate.evaluations)
+        return State(iterate, hessian, memory, zeros, zeros, zero, proposal, pattern, zero)
 
     def step(self, problem: Problem, state: State) -> State:
-        old, starting = state.iterate, state.radius == 0
-        x = old.x + state.proposal.step
+        old, starting, following = state.iterate, state.radius == 0, state.pattern.is_due
+        x = old.x + jnp.where(following, old.x - state.pattern.anchor, state.proposal.step)
         trial = problem.report(x, *problem.value_and_gradient(x), old.evaluations + 1)
         ratio = _fall(old, trial, jnp.maximum(jnp.abs(x), state.typical)) / jnp.abs(
             state.proposal.promised
@@ -136,7 +159,7 @@ class TrustRegion(Solver):
         # A start without a gradient is left for a point beside it, and that is shown to the driver.
         aside = starting & jnp.isfinite(trial.fun) & ~all_finite(trial.gradient)
         aside &= old.evaluations == 0
-        accepted = jnp.where(starting, ~aside, ratio > ACCEPTED)
+        accepted = jnp.where(starting, ~aside, ratio > jnp.where(following, 1.0, ACCEPTED))
         kept = [(at.x, at.fun, at.gradient) for at in (trial, old)]
         at = problem.report(*loops.select(accepted, *kept), trial.evaluations)
 
@@ -146,11 +169,12 @@ class TrustRegion(Solver):
         metric = self._metric(state, hessian, lengths)
         size = max_abs(metric * typical)
         radius = next_radius(state.radius, state.proposal.length, ratio)
+        radius = jnp.where(following, state.radius, radius)
         first = positive_or(norm(at.gradient / metric), size) if self.scaled else size / 2
         radius = jnp.where(starting, self.radius or first, radius)
         # Below this no step would move even a variable that has shrunk to its rounding.
         least = 4 * precision.least_scale(x) * size
-        is_spent = ~accepted & ~aside & (~(radius > least) | jnp.all(x == old.x))
+        is_spent = ~accepted & ~aside & ~following & (~(radius > least) | jnp.all(x == old.x))
         radius = jnp.fmax(radius, least)
 
         gradient = at.gradient / metric
@@ -174,6 +198,7 @@ class TrustRegion(Solver):
             typical,
             jnp.where(aside, 0.0, radius),
             proposal._replace(step=jnp.where(aside, problem.beside(x) - x, proposal.step / metric)),
+            state.pattern.after(at, accepted, starting),
             jnp.where(accepted, norm(gradient), state.last_gradient),
         )
 
