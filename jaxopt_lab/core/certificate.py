@@ -30,12 +30,14 @@ class Certificate(NamedTuple):
     Attributes:
         error: On the scale of `tol`, which it must not exceed.
         is_refuted: Whether the objective may fall nearby, although the gradient does not show it.
+        is_cancelling: Whether the multipliers are so large that nothing could pass.
         step: A move towards that; else the Newton step if it is short, or zero.
         evaluations: How often the functions were evaluated.
     """
 
     error: Array
     is_refuted: Array
+    is_cancelling: Array
     step: Array
     evaluations: Array
 
@@ -45,7 +47,7 @@ class Certificate(NamedTuple):
     ) -> "Certificate":
         """For a method that has a test of its own."""
         error, count = jnp.where(passed, problem.tol, jnp.inf), jnp.asarray(evaluations, jnp.int32)
-        return cls(error, jnp.asarray(False), jnp.zeros_like(x), count)
+        return cls(error, jnp.asarray(False), jnp.asarray(False), jnp.zeros_like(x), count)
 
 
 class _Attempt(NamedTuple):
@@ -75,11 +77,12 @@ def certify(
         again = (last.number == 0) & jnp.any(rounded != x) & ~(excess <= 1)
         is_plain = (excess <= 1) & _has_multipliers(kkt, last.probed) & ~jnp.any(kkt.is_flat)
         seen, noise = probes.take(kkt, last.probed, step, rounded, again, ~is_plain)
-        excess = jnp.fmin(excess, _noise_excess(kkt, here, step, noise))
+        excess = jnp.fmin(jnp.fmin(excess, last.excess), _noise_excess(kkt, here, step, noise))
         seen = seen._replace(evaluations=seen.evaluations + cost * products)
         return _Attempt(last.number + jnp.where(again, 1, 2), excess, here.x + step - x, seen)
 
-    first = _Attempt(jnp.zeros((), jnp.int32), tol, x, Probed.blank(kkt, cost * solver.products))
+    seen = Probed.blank(kkt, cost * solver.products)
+    first = _Attempt(jnp.zeros((), jnp.int32), jnp.full_like(tol, jnp.inf), x, seen)
     _, excess, step, seen = loops.while_loop(lambda last: last.number < 2, attempt, first)
     is_lower = jnp.any(seen.descent != 0) & minimum
     is_regular = _has_multipliers(kkt, seen)
@@ -91,7 +94,7 @@ def certify(
         is_saddle, probes.generic_move(problem, x, jnp.where(is_regular, kkt.visible, 1.0)), step
     )
     error = jnp.where(is_sound, tol * excess, jnp.inf)
-    return Certificate(error, is_saddle | is_lower, step, seen.evaluations)
+    return Certificate(error, is_saddle | is_lower, kkt.is_cancelling, step, seen.evaluations)
 
 
 def certify_root(

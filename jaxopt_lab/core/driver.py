@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core.certificate import Certificate
 from jaxopt_lab.core.monitor import Best, Monitor
 from jaxopt_lab.core.problem import Iterate, Multipliers, Problem, Start
 from jaxopt_lab.core.scaling import Scale
@@ -100,9 +101,8 @@ def solve(
     """Run `solver` to the end. Without `keep_best` it never restarts, and ends where it is."""
     first = _unstarted(problem, solver, start, history_length)
     if first.state.iterate.gradient is None:
-        run = _steps(
-            problem, solver, _begun(problem, solver, first, start, max_steps), max_steps, observer
-        )
+        run = _begun(problem, solver, first, start, max_steps)
+        run = _steps(problem, solver, run, max_steps, observer)
         return final_outcome(problem, run if keep_best else run._replace(best=None))
 
     # The start, the steps and the certificate have one call site each, for any number of rounds.
@@ -157,15 +157,18 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
     at, old = run.state.iterate, run.review
     if at.gradient is None:
         return run
-    found = solver.certify(problem, run.state)
-    stalled = (run.status == Status.STALLED) & ~old.begins
     # A stall is as far as the precision allows, whatever the stopping test says.
-    has_ended = stalled | (
-        (run.status == Status.INFEASIBLE) & jnp.all(problem.lower <= problem.upper)
-    )
-    passed = (old.is_due | (has_ended & at.settled)) & (found.error <= problem.tol)
+    stalled = (run.status == Status.STALLED) & ~old.begins
+    is_least = (run.status == Status.INFEASIBLE) & jnp.all(problem.lower <= problem.upper)
+    is_claimed = old.is_due | ((stalled | is_least) & at.settled)
+    refused = Certificate.of(problem, at.x, jnp.asarray(False))
+    found = loops.when(is_claimed | stalled, lambda: solver.certify(problem, run.state), refused)
+    passed = is_claimed & (found.error <= problem.tol)
     polishes = solver.derivative_order == 1 and not problem.n_rows
     begins = stalled & ~passed & (found.is_refuted | (polishes & jnp.any(found.step != 0)))
+    # Multipliers that cancel have kept the size of a far start, and no further step lowers them.
+    is_long = (run.status == Status.RUNNING) & (run.steps >= _FIRST_REVIEW)
+    begins |= found.is_cancelling & (stalled | is_long)
     begins &= (old.restarts < _MOST_RESTARTS) & (run.steps < restart_before)
     tighter = run.errors.worst * jnp.clip(problem.tol / found.error, 1e-2, 0.5)
     new = Review(
@@ -177,13 +180,9 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
         left=old.left and old.left.after(problem, at, run.errors, begins),
         evaluations=old.evaluations + found.evaluations,
     )
-    optimality = jnp.where(
-        passed, jnp.fmin(run.errors.optimality, found.error), run.errors.optimality
-    )
+    least = jnp.fmin(run.errors.optimality, jnp.where(passed, found.error, jnp.nan))
     status = first_status((passed, Status.CONVERGED), (~begins, run.status))
-    return run._replace(
-        status=status, errors=run.errors._replace(optimality=optimality), review=new
-    )
+    return run._replace(status=status, errors=run.errors._replace(optimality=least), review=new)
 
 
 def outcome(run: Run) -> Outcome:
@@ -195,9 +194,7 @@ def outcome(run: Run) -> Outcome:
     if run.best is not None:
         point = loops.select(gave_up, run.best, point)
     elif (left := run.review.left) is not None:
-        point = loops.select(
-            gave_up & (left.fun < jnp.nan_to_num(at.fun, nan=jnp.inf)), left, point
-        )
+        point = loops.select(gave_up & ~(left.fun >= at.fun) & (left.fun < jnp.inf), left, point)
     return Outcome(
         x=point.x,
         fun=point.fun,

@@ -91,13 +91,8 @@ class Conditions(NamedTuple):
         if problem.has_bounds:
             side = jnp.where(problem.lower == problem.upper, jnp.where(dual < 0, -1, 1), side)
         cancellation = ratio(dot(reactions, scales), change)
-        terms = (
-            gradient + reactions,
-            reactions,
-            slopes.rmv(jnp.abs(given - rows)),
-            curvature,
-            row_terms,
-        )
+        dropped = slopes.rmv(jnp.abs(given - rows))
+        terms = gradient + reactions, reactions, dropped, curvature, row_terms
         change += dot(curvature, scales)
         return cls(problem, at, hessian, rows, active, side, scales, *terms, change, cancellation)
 

@@ -67,7 +67,7 @@ class Iterate(NamedTuple):
         settled: False withholds success, as at a point that may be a saddle.
         decrease_left: What an exact convex model says the objective can still fall; else infinite.
             A negative value is a guess, from a direction that has no curvature to speak of.
-        jacobian: Of the constraints, if the solver holds it. Otherwise the stopping test evaluates it.
+        jacobian: Of the constraints, if the solver holds it. Otherwise the driver evaluates it.
         curvature: From an exact Hessian, if the solver has one.
         typical: The variables' lengths, if the solver has a guess for those that start at zero.
         pending: None, unless a step can take several turns of the driver's loop. Then it is true

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_lab.core.precision import eps as eps
@@ -135,10 +136,12 @@ def scatter_pattern(like: Array, seed: Any = 0) -> Array:
 
     It serves where a probe must share no symmetry with the problem, without needing a key.
     """
-    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
-    bits += jnp.asarray(seed).astype(jnp.uint32) * jnp.uint32(1013904223)
-    bits = (bits ^ (bits >> 15)) * jnp.uint32(2246822519)
+    # A short one is a constant, or XLA would compute it again in each kernel that reads it.
+    xp: Any = np if isinstance(seed, int) and like.size <= _LONG else jnp
+    bits = xp.arange(1, like.size + 1, dtype=np.uint32) * np.uint32(2654435761)
+    bits += xp.asarray(seed).astype(np.uint32).reshape(1) * np.uint32(1013904223)
+    bits = (bits ^ (bits >> 15)) * np.uint32(2246822519)
     bits = bits ^ (bits >> 13)
     size = 0.5 + (bits >> 16).astype(like.dtype) / 131072
     # The sum gives it the sharding of `like`.
-    return jnp.zeros_like(like) + jnp.where(bits & 64 == 0, size, -size).reshape(like.shape)
+    return jnp.zeros_like(like) + xp.where(bits & 64 == 0, size, -size).reshape(like.shape)

@@ -219,7 +219,7 @@ def _audit(problem: Problem, state: State) -> Audit:
     level_enough = jnp.abs(slope) + blur <= tol * terms + _STEEPEST * size
     flat = (jnp.abs(slope) <= allowed) & (jnp.abs(checked) <= allowed + check_blur) & level_enough
 
-    # The stopping test's own measures of feasibility and complementarity, with the noise allowed for.
+    # The stopping test's own measures of feasibility and complementarity, widened by the noise.
     exact = stopping.tolerances(problem, iterate, state.scale)
     margin = exact.rows + _MARGIN * (found.level[1:] + eps(x) * state.scale.rows)
     feasible = jnp.all(problem.violations(iterate.constraints) <= margin)
