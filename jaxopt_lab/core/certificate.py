@@ -76,7 +76,7 @@ def certify(
         rounded = probes.without_vanishing(problem, x, step, kkt.scales)
         again = (last.number == 0) & jnp.any(rounded != x) & ~(excess <= 1)
         is_plain = (excess <= 1) & _has_multipliers(kkt, last.probed) & ~jnp.any(kkt.is_flat)
-        seen, noise = probes.take(kkt, last.probed, step, rounded, again, ~is_plain)
+        seen, noise = probes.take(kkt, last.probed, step, excess <= 1, rounded, again, ~is_plain)
         excess = jnp.fmin(jnp.fmin(excess, last.excess), _noise_excess(kkt, here, step, noise))
         seen = seen._replace(evaluations=seen.evaluations + cost * products)
         return _Attempt(last.number + jnp.where(again, 1, 2), excess, here.x + step - x, seen)

@@ -33,6 +33,7 @@ class Review(NamedTuple):
     Attributes:
         is_due: Whether the stopping test holds, so that steps wait for the certificate.
         target: The error below which it holds; less than `tol` after a refusal.
+        latest: The step from which any feasible point is due.
         restarts: How often the solver has begun anew, and `begins` whether it is about to.
         origin: Where it then begins.
         left: The lowest point that it has left in doing so, unless the run keeps its best anyway.
@@ -41,6 +42,7 @@ class Review(NamedTuple):
 
     is_due: Array
     target: Array
+    latest: Array
     restarts: Array
     begins: Array
     origin: Array
@@ -174,6 +176,7 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
     new = Review(
         is_due=jnp.asarray(False),
         target=jnp.where(old.is_due, jnp.minimum(tighter, old.target), old.target),
+        latest=jnp.maximum(old.latest, 2 * run.steps),
         restarts=old.restarts + begins.astype(jnp.int32),
         begins=begins,
         origin=at.x + found.step,
@@ -245,9 +248,8 @@ def _unstarted(problem: Problem, solver: Solver, start: Start, history_length: i
     best, left = (
         (None, none if at.gradient is not None else None) if solver.is_monotone else (none, None)
     )
-    review = Review(
-        jnp.asarray(False), unknown.worst, count, jnp.asarray(True), start.x, left, count
-    )
+    no, latest = jnp.asarray(False), count + _FIRST_REVIEW
+    review = Review(no, unknown.worst, latest, count, ~no, start.x, left, count)
     seen = Scale.blank(at), Monitor.blank(at), best
     return Run(state, count - 1, first_status(), unknown, *seen, count, review, history, log)
 
@@ -316,8 +318,11 @@ def _judge(problem: Problem, solver: Solver, old: Run, state: State, max_steps: 
     holds = (errors.worst <= problem.tol) & (errors.worst < old.review.target)
     # Towards a singular minimum a residual may never outrun its terms, so a long run is also
     # reviewed each time that it has doubled.
-    has_doubled = stepped & (steps >= _FIRST_REVIEW) & (steps & (steps - 1) == 0)
-    holds |= has_doubled & (at.gradient is not None) & (errors.infeasibility <= problem.tol)
+    holds |= (
+        (steps >= old.review.latest)
+        & (at.gradient is not None)
+        & (errors.infeasibility <= problem.tol)
+    )
     holds &= at.settled & finite & ~is_blank
     status = first_status(
         (waited > _MOST_TURNS, Status.STALLED),

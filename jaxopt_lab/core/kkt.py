@@ -177,7 +177,12 @@ class Conditions(NamedTuple):
     ) -> tuple[semidefinite.Solver, Callable[[Residuals], semidefinite.Solution]]:
         """The solver of the regularised Newton system, and the step that removes some residuals."""
         problem, scales, free = self.problem, self.scales, self.side == 0
-        kept = self.active.astype(scales.dtype)
+        # A row that only held variables affect, and a value that is rounding, call for no step.
+        rounding = 4 * precision.rounding(scales) * self.row_terms
+        is_kept = self.active & (
+            self.at.jacobian.magnitudes().mv(jnp.where(free, scales, 0.0)) > rounding
+        )
+        kept = is_kept.astype(scales.dtype)
         jacobian = self.at.jacobian.scale_rows(kept)
         metric = (self.curvature_terms + self.reactions) / scales
         neutral = jnp.minimum(positive_or(self.objective_terms, 1.0) / scales / scales, huge(kept))
@@ -189,8 +194,10 @@ class Conditions(NamedTuple):
 
         def step(of: Residuals) -> semidefinite.Solution:
             closing = jnp.where(free, 0.0, -self.side * _slacks(problem, of.x, self.side))
-            rows = jnp.where(self.active, of.rows, 0.0) + jacobian.mv(closing)
-            found = solver.solve(-of.dual, -rows)
+            rows = of.rows + jacobian.mv(closing)
+            found = solver.solve(
+                -of.dual, jnp.where(is_kept & (jnp.abs(rows) > rounding), -rows, 0.0)
+            )
             return found._replace(x=jnp.where(free, found.x, closing))
 
         return solver, step

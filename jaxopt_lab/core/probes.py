@@ -65,11 +65,18 @@ def generic_move(problem: Problem, x: Array, least: Array | float = 1.0) -> Arra
 
 
 def take(
-    kkt: Conditions, last: Probed, step: Array, single: Array, is_single: Array, is_wanted: Array
+    kkt: Conditions,
+    last: Probed,
+    step: Array,
+    is_short: Array,
+    single: Array,
+    is_single: Array,
+    is_wanted: Array,
 ) -> tuple[Probed, Noise]:
     """Evaluate the `single` point; or else, if that is wanted, a ray for the noise and trials."""
     problem, here, x = kkt.problem, kkt.here, kkt.at.x
-    way = finite_or_zero(jnp.where(kkt.side == 0, step, 0.0))
+    # A lower value within the tolerance refutes nothing.
+    way = finite_or_zero(jnp.where((kkt.side == 0) & ~is_short, step, 0.0))
     # A ray that is longer than the residuals call for would show only curvature.
     reach = ratio(jnp.abs(here.dual), kkt.curvature_terms)
     reach += max_abs(ratio(kkt.violations(here.rows), kkt.row_terms))

@@ -26,7 +26,7 @@ def test_a_million_variables_in_memory_proportional_to_the_history(solver):
     solve = lambda x0, t: jl.minimize(separable, x0, (t,), solver=solver, tol=1e-6, **box)
     compiled = jax.jit(solve).lower(target, target).compile()
     vectors = compiled.memory_analysis().temp_size_in_bytes / target.nbytes
-    assert vectors <= 4 * solver.history + 45
+    assert vectors <= 4 * solver.history + 50
     solution = compiled(0 * target, target)
     assert solution.success, solution
     assert_allclose(solution.x, np.minimum(target, box.get("upper", np.inf)), atol=1e-6)

@@ -118,14 +118,20 @@ def plan(problem: Problem, state: State, trial: Trial, turn: Turn) -> tuple[Sear
     raised = positive_or(jnp.maximum(10 * search.shift, newton.shortening), 1.0)
     was_cut = turn.failed | (search.cut < _HARD_CUT)
     least = jnp.where(was_cut & ~search.blocked, raised, eased)
+    # Along a curved set of minima steps gain nothing, and yet are long enough to leave the rows.
+    is_level = newton.decrement <= trial.noise + problem.tol * state.unit
+    drifts = is_level & (
+        trial.after.violation > jnp.maximum(trial.before.violation / 2, problem.tol)
+    )
+    drifts &= ~restoring & (newton.reach * newton.reach > trial.after.violation)
+    least = jnp.where(turn.accepted & drifts, jnp.maximum(least, 1.0), least)
     sidestep = jnp.where(was_cut & search.blocked, state.iterate.evaluations, 0)
     sidestep = jnp.where(renewed, sidestep, search.sidestep)
     least = jnp.where(turn.changes_phase, jnp.where(turn.enters, 10 * _SLIGHT_SHIFT, 0.0), least)
     least = jnp.where(renewed, least, search.least_shift)
 
     escaped = turn.accepted & newton.curved & search.at_rest
-    resting = newton.decrement <= trial.noise + problem.tol * state.unit
-    resting &= (
+    resting = is_level & (
         (trial.after.violation <= problem.tol)
         & ~turn.changes_phase
         & ~escaped

@@ -161,7 +161,7 @@ def step(program: Program, algebra: Algebra, state: State) -> State:
 
     # A proof must hold on the scale of the start as well, or rounding in the data would pass.
     terms += state.width * root
-    lengths = jnp.maximum(jnp.abs(w), state.width / root)
+    lengths = jnp.maximum(jnp.maximum(lengths, jnp.abs(w)), state.width / root)
     infeasible, has_ray = certificates.find(program, w, way.w, residual, terms, lengths)
     return state._replace(
         point=loops.select(ok, new, old._replace(w=w + nudge)),
