@@ -19,6 +19,7 @@ def largest_array(jaxpr):
     return max([0, *own, *map(largest_array, inner)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [None, jl.Newton(jl.parts.TruncatedCG())], ids=["default", "CG"])
 def test_hundreds_of_rows_without_a_matrix(inner):
     points = np.random.default_rng(0).normal(size=(PAIRS, 2))

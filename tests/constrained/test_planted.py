@@ -68,6 +68,7 @@ def test_derivatives_match_finite_differences(solver, kind, seed):
         assert_allclose(slopes[part], difference, atol=1e-3 * max(1, np.abs(difference).max()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", EXACT, ids=name)
 def test_warm_starts_in_scan_take_a_third_of_the_steps(solver):
     @jax.jit

@@ -147,3 +147,45 @@ def test_an_infimum_at_infinity_is_no_success():
     # As x[2] goes to one from below, the curve becomes the best line.
     line = np.polyfit(t, y, 1, full=True)[1][0]
     assert not solution.success and line < solution.fun <= 1.01 * line
+
+
+@pytest.mark.parametrize("solver", [None, jl.BFGS(), jl.ProximalGradient()], ids=str)
+def test_a_start_on_a_maximum_goes_on_downhill(solver):
+    size = 501 if solver is None else 3
+    found = jl.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), np.zeros(size), solver=solver)
+    assert found.success, found
+    assert_allclose(abs(found.x), 1, rtol=1e-7)
+
+
+def test_a_fit_leaves_the_saddle_of_equal_starts():
+    t = np.linspace(0, 4, 30)
+    curve = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t)
+    found = jl.least_squares(lambda p: curve(p) - curve([2, 3, 1, 0.5]), np.ones(4))
+    assert found.success, found
+    assert_allclose(np.sort(found.x[1::2]), [0.5, 3], rtol=1e-8)
+
+
+def test_a_function_on_the_host_leaves_its_saddle():
+    wells = jl.external(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2)
+    found = jl.minimize(wells, np.array([1.0, 0.0]))
+    assert found.success, found
+    assert_allclose(abs(found.x), [0, 1], atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_far_start_on_a_steep_valley_loosens_nothing(dtype):
+    starts = 300 + np.random.default_rng(0).uniform(-30, 30, (50, 4)).astype(dtype)
+    solve = lambda x0: jl.minimize(lambda x: jnp.sum(jnp.cosh(x - 300)), x0, solver=jl.LBFGS())
+    found = jax.vmap(solve)(starts)
+    assert found.success.all()
+    assert_allclose(found.x, 300, rtol={"f4": 2e-4, "f8": 2e-8}[dtype])
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_direction_fitted_by_a_normalised_vector_neither_stalls_nor_drifts(dtype):
+    seen = np.random.default_rng(0).normal(0.5, 0.1, (50, 8, 3)).astype(dtype)
+    misfit = lambda v, seen: v / jnp.linalg.norm(v) - seen
+    found = jax.vmap(lambda y: jl.least_squares(misfit, np.eye(3, dtype=dtype)[0], (y,)))(seen)
+    unit = lambda v: v / np.linalg.norm(v, axis=1, keepdims=True)
+    assert found.success.all() and abs(found.x).max() < 100
+    assert_allclose(unit(found.x), unit(seen.mean(axis=1)), atol={"f4": 1e-4, "f8": 1e-8}[dtype])

@@ -5,6 +5,7 @@ import numpy as np
 from examples import charges
 
 
+@pytest.mark.slow
 def test_charges_settle_in_distinct_equilibria():
     minima = charges.main()
     energies = [float(minimum.fun) for minimum in minima]

@@ -20,6 +20,7 @@ def separable(x, target):
     return jnp.sum(jnp.log(jnp.cosh(x - target)) + (x - target) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jl.LBFGS(history=5), jl.LBFGSB(history=5)], ids=name)
 def test_a_million_variables_in_memory_proportional_to_the_history(solver):
     target, box = np.linspace(-1, 1, 10**6), {"upper": 0.5} if solver.takes_bounds else {}

@@ -166,6 +166,7 @@ def test_a_default_solve_and_its_gradient_need_no_host():
     assert_allclose(slope, (run(1 + 1e-5)[0][0] - run(1 - 1e-5)[0][0]) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_band_is_traced_under_shard_map_and_without_leaks():
     def steer(start):
         links = lambda x: jnp.r_[x[0] - start, x[1:-1] * x[2:] - 1]

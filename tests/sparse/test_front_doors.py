@@ -137,5 +137,6 @@ def test_the_host_factorises_for_an_accelerator_too_and_one_lane_at_a_time(
     monkeypatch.setattr(host._Workspace, "load", lambda *given: loads.append(0) or load(*given))
     accelerator()
     found = jax.block_until_ready(jax.jit(jax.vmap(solve))(np.array([1.0, 2.0, 3.0])))
-    assert found.success.all() and 0 < len(loads) <= found.evaluations.sum()
+    # One factorisation for each trial, and one for the certificate.
+    assert found.success.all() and 0 < len(loads) <= np.sum(found.evaluations + 1)
     np.testing.assert_allclose(found.x, np.outer([1, 2, 3], np.ones(400)), atol=1e-6)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -45,6 +46,7 @@ def test_singular_and_undefined_systems():
     assert np.isnan(run(diagonal, np.nan * ones)).all()
 
 
+@pytest.mark.slow
 def test_a_problem_with_no_pattern_is_solved_and_differentiated():
     """The nearest point to `target` whose lowest frequencies vanish, within a ball."""
     size, kept = 4096, 20

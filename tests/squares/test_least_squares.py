@@ -132,9 +132,11 @@ def test_rounding_that_the_jacobian_does_not_foretell(seed):
     assert_allclose(solution.x, np.polyfit(T, 2 + 3 * T + 2e4 * noise, 1)[::-1], atol=1e-6)
 
 
-def test_a_wrong_derivative_is_no_success():
+def test_values_refute_a_derivative_of_the_wrong_sign():
     wrong = lambda x: 2 * jax.lax.stop_gradient(x) - x - jnp.array([1.0, 2.0])
-    assert jl.least_squares(wrong, 5.0).status == jl.Status.STALLED
+    solution = jl.least_squares(wrong, 5.0)
+    assert solution.success, solution
+    assert_allclose(solution.x, 1.5)
 
 
 def test_general_constraints():

@@ -94,7 +94,8 @@ def test_michaelis_menten_from_ones(dtype, rtol, seed):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_fit_that_runs_off_to_infinity_is_no_success(dtype):
     """The nearest saturation curve to convex data is a line, where both variables are infinite."""
-    solution = fit_from_ones(michaelis_menten, 2, dtype, T, T + T**2 / 10)
+    data = T.astype(dtype), (T + T**2 / 10).astype(dtype)
+    solution = jl.least_squares(michaelis_menten, np.ones(2, dtype), data, lower=0.0)
     assert solution.status in (jl.Status.STALLED, jl.Status.MAX_STEPS), solution
 
 

@@ -239,7 +239,9 @@ class LevenbergMarquardt(Solver):
         return Errors(error, zero, zero)
 
     def certify(self, problem: Problem, state: State) -> Certificate:
-        return certify_fit(problem, state.model)
+        # Beginning again on a plateau would only forget that it is one.
+        refused = Certificate.of(problem, state.model.x, jnp.asarray(False))
+        return loops.select(state.iterate.settled, certify_fit(problem, state.model), refused)
 
 
 @dataclass(frozen=True)

@@ -138,6 +138,9 @@ def examine(
         spare = residual.size - x.size
         chance = 1 - _BY_CHANCE ** (2 / spare) if spare > 0 else jnp.inf
         explains = (jnp.square(parts) > chance * dot(unit, unit)) & (is_null | (found > errors / 4))
+        if linear is not None:
+            # The rounding of a symmetry's columns is not random, and may well follow the residual.
+            explains &= ~is_null | (matvec(jnp.square(right), linear.astype(x.dtype)) > 0.5)
         # Along a symmetry `x` would drift, and along a weak curved valley it would run off until
         # rounding hid the slope.
         if weights is None:
