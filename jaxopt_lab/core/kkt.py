@@ -72,10 +72,10 @@ class Conditions(NamedTuple):
         given, rows = rows, jnp.where(is_equality | (is_near & (rows > 0)), rows, 0.0)
         reactions = slopes.rmv(jnp.abs(rows))
 
-        # A variable is as large as it must be to matter in the equations that it enters.
+        # A variable is as large as it must be to matter in the equations that it enters, up to one.
         curvature, coupling = _coupling(hessian, size, reactions)
         coupling += slopes.rmv(jnp.where(is_near, _inverse(slopes.mv(size)), 0.0))
-        scales = jnp.maximum(size, _inverse(coupling))
+        scales = jnp.maximum(size, jnp.minimum(_inverse(coupling), 1.0))
         row_terms, gradient = slopes.mv(scales), jnp.abs(at.gradient)
 
         # A constraint is active if it holds to `tol`, or is near and its multiplier matters.

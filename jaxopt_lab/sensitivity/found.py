@@ -42,7 +42,8 @@ def check_root(problem: Problem, x: Array) -> tuple[Array, Callable[[Problem], A
     (values, jacobian), yes = linearise(problem, x), jnp.asarray(True)
     sizes, step = jacobian.magnitudes(), root.newton_step(problem, jacobian, x, values, yes)
     terms = sizes.mv(jnp.abs(x))
-    scales = jnp.maximum(jnp.abs(x), finite_or_zero(1 / sizes.rmv(finite_or_zero(1 / terms))))
+    coupled = finite_or_zero(1 / sizes.rmv(finite_or_zero(1 / terms)))
+    scales = jnp.maximum(jnp.abs(x), jnp.minimum(coupled, 1.0))
     found = certify_root(problem, x, values, terms, (step, problem.tol * scales))
     return found.error <= problem.tol, lambda live: root.attach(live, x, yes)
 

@@ -1,6 +1,7 @@
 """The example of charges in a disc."""
 
 import numpy as np
+import pytest
 
 from examples import charges
 
