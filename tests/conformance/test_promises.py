@@ -63,7 +63,6 @@ class TestSuccessIsEarned:
         assert solution.status == jl.Status.MAX_STEPS and solution.steps == 1
 
     def test_leaves_a_saddle(self, solver):
-        needs(solver.derivative_order == 2, "use exact Hessians")
         solution = run(solver, twin=1.0, x0=(0.0, 0.0, 0.0))
         assert solution.success, solution
         assert_allclose(np.abs(solution.x), 1, atol=accuracy(solver))

@@ -63,6 +63,7 @@ class Round(NamedTuple):
         penalty: The weight of the constraints, relative to `steepness`, the objective's slope.
         scales: The variable scales as calibrated when it began.
         gaps: How far each row was from its proper value when it began.
+        balance: The weights at which each row counts as much as the objective.
         futile: How many rounds in a row have made no progress.
         row_terms: The magnitude of each row's terms when it began.
     """
@@ -75,6 +76,7 @@ class Round(NamedTuple):
     gaps: Array
     futile: Array
     row_terms: Array
+    balance: Array
     scales: Scales
 
 
@@ -181,6 +183,7 @@ class LocalSearch(DerivativeFree):
             steepness=zero,
             gaps=ledger.merit.limits,
             futile=never,
+            balance=ledger.merit.weights,
             row_terms=jnp.ones_like(ledger.merit.limits),
             scales=Scales.blank(start.x),
         )
@@ -285,6 +288,7 @@ class LocalSearch(DerivativeFree):
             gaps=jnp.where(sizing, jnp.inf, gaps),
             futile=futile,
             row_terms=poll.row_terms,
+            balance=(poll.sizes[0] + jnp.abs(centre.fun)) / poll.row_sizes**2,
             scales=scales,
         )
         ledger = ledger._replace(merit=_merit(new, poll, rows))
@@ -314,10 +318,13 @@ def _calibrate(
     # The first poll sizes all rows, so there the scales must also feel those that are inactive.
     merit, ones = state.ledger.merit, jnp.ones(problem.n_rows, reach.dtype)
     linear = Merit(ones, tiny(ones) * ones, merit.limits)
-    start = state.ledger._replace(merit=loops.select(sizing, linear, merit))
+    # The rows' weights come from the scales, which a growing penalty would shrink without end.
+    balanced = merit._replace(weights=jnp.clip(state.round.balance, tiny(ones), merit.weights))
+    start = state.ledger._replace(merit=loops.select(sizing, linear, balanced))
     # The merit changes from round to round, so no scales are known.
-    ledger, scales = calibrate(problem, start, reach, Scales.blank(start.best.x), ~sizing)
-    return ledger._replace(merit=merit), scales
+    ledger, scales = calibrate(problem, start, reach, Scales.blank(start.best.x), False)
+    found, ledger = ledger.best, ledger._replace(merit=merit, best=start.best)
+    return ledger.note(problem, jax.tree.map(lambda leaf: leaf[None], found)), scales
 
 
 def report(iterate: Iterate, ledger: Ledger, verdict: Array | Status = Status.RUNNING) -> Iterate:
