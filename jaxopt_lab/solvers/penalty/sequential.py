@@ -18,6 +18,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxopt_lab.core import driver, precision, stopping
+from jaxopt_lab.core.certificate import Certificate
 from jaxopt_lab.core.problem import Iterate, Linearisation, Multipliers, Problem, Start
 from jaxopt_lab.core.scaling import Scale
 from jaxopt_lab.core.solver import Solver, Step, is_count, require
@@ -222,6 +223,14 @@ class SequentialMethod(Solver):
             return stopping.measure(problem, iterate, scale)
         error = jnp.maximum(state.inner_error, _slackness(problem, state))
         return Errors(error, *feasibility(problem, iterate))
+
+    def certify(self, problem: Problem, state: State) -> Certificate:
+        if self.enough_progress > 0:
+            return super().certify(problem, state)
+        # Without multiplier updates, a row that has no multiplier is met to half the digits only.
+        tol = jnp.maximum(problem.tol, 2 * precision.half_digits(problem.tol))
+        found = super().certify(dataclasses.replace(problem, tol=tol), state)
+        return found._replace(error=found.error / tol * problem.tol)
 
     def _solve_stage(
         self, problem: Problem, state: State, stage: Stage, units: Sizes
