@@ -34,7 +34,11 @@ def certify_fit(problem: Problem, model: Model) -> Certificate:
     is_hidden = jnp.asarray(False)
     if isinstance(hessian, DenseMatrix) and is_dense(problem):
         root = model.values[:, None] * model.directions * (model.scale * units / size)[None, :]
-        hessian = DenseMatrix(_finite_or(hessian.array, matmul(root.T, root)))
+        exact, approximate = hessian.array, matmul(root.T, root)
+        exact = _finite_or(exact, approximate)
+        # A matrix that is not symmetric comes from a custom rule that lacks its own derivative.
+        is_sound = max_abs(exact - exact.T) <= precision.mismatch(x) * max_abs(exact)
+        hessian = DenseMatrix(jnp.where(is_sound, exact, approximate))
         # The squares hide a direction that J barely resolves, unless it has real curvature.
         way = ratio(model.unresolved / units, max_abs(model.unresolved / units))
         terms = dot(jnp.abs(way), hessian.magnitudes().mv(jnp.abs(way)))
