@@ -36,6 +36,8 @@ _REACH = 100.0
 # The proximal weight of the multipliers relative to the barrier parameter. Where they are not
 # unique they grow to about its inverse root, in their units.
 _PROXIMAL = 1e-3
+# In a chain of more rows than this, as on a fine mesh, multipliers grow with its length.
+_SHORT_CHAIN = 50
 
 
 def longest_step(values: Array, moves: Array, state: State) -> Array:
@@ -130,6 +132,7 @@ def _stabilisation(problem: Problem, state: State) -> Array | float:
     # The filter measures the residual that this term leaves in the units of the start.
     rows = jnp.minimum(at.jacobian.magnitudes().mv(scales), state.units.rows)
     weight = _PROXIMAL * state.phase.barrier / objective + precision.rounding(rows)
+    weight /= max(1.0, problem.n_rows / _SHORT_CHAIN) ** 2
     return finite_or_zero(weight * rows * (rows / objective))
 
 
