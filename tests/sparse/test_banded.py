@@ -13,6 +13,8 @@ import jaxopt_lab as jl
 from jaxopt_lab.linalg.interface import Saddle
 from jaxopt_lab.linalg.sparse import SparseMatrix, banded
 
+pytestmark = pytest.mark.slow
+
 generators = st.integers(0, 2**31).map(np.random.default_rng)
 
 # A chain and one variable on its own, shuffled. The last two rows have the same pattern.
@@ -166,7 +168,6 @@ def test_a_default_solve_and_its_gradient_need_no_host():
     assert_allclose(slope, (run(1 + 1e-5)[0][0] - run(1 - 1e-5)[0][0]) / 2e-5, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_band_is_traced_under_shard_map_and_without_leaks():
     def steer(start):
         links = lambda x: jnp.r_[x[0] - start, x[1:-1] * x[2:] - 1]
