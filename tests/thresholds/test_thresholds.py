@@ -142,7 +142,7 @@ THRESHOLDS = {
     "xla.unroll._MOST_OPERATIONS": Threshold(squares, 4, moved=0, on_accelerator=True),
     "xla.unroll._MOST_ENTRIES": Threshold(smooth, 32, moved=0, on_accelerator=True),
     "xla.refill._BUSY_BYTES": Threshold(constrained, 3, moved=50, on_accelerator=True, lanes=20),
-    "batching.rule._LARGE_DATA": Threshold(with_shared_table, 8000, moved=1, lanes=64),
+    "batching.rule._LARGE_DATA": Threshold(with_shared_table, 16000, moved=1, lanes=64),
     "batching.rule._WORTH_SHARING": Threshold(quadratic, 8, moved=1),
     "api.choice._UNSTRUCTURED_UNKNOWNS": Threshold(stages, 42, 2),
     "api.choice._DENSE_UNKNOWNS": Threshold(smooth, 500, lanes=1),

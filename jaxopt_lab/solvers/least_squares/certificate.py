@@ -18,6 +18,7 @@ from jaxopt_lab.linalg.vectors import dot, matmul, max_abs, positive_or, ratio
 from jaxopt_lab.solvers.least_squares.jacobian import is_dense
 from jaxopt_lab.solvers.least_squares.model import Model
 from jaxopt_lab.solvers.least_squares.objective import rescaled
+from jaxopt_lab.xla import loops
 
 
 def certify_fit(problem: Problem, model: Model) -> Certificate:
@@ -44,8 +45,8 @@ def certify_fit(problem: Problem, model: Model) -> Certificate:
         terms = dot(jnp.abs(way), hessian.magnitudes().mv(jnp.abs(way)))
         is_hidden = dot(way, hessian.mv(way)) < precision.noise(x) * terms
     found = certify(scaled, at, at.constraints, hessian)
-    error = jnp.where(is_hidden, jnp.inf, found.error / tol * problem.tol)
-    return found._replace(error=error, step=found.step * units)
+    found = found._replace(error=found.error / tol * problem.tol, step=found.step * units)
+    return loops.select(is_hidden, Certificate.of(problem, x, ~is_hidden, found.evaluations), found)
 
 
 def _finite_or(exact: Array, fallback: Array) -> Array:
