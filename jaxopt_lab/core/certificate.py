@@ -107,7 +107,11 @@ def certify_root(
     is_short &= jnp.all(jnp.abs(residual) <= jnp.maximum(problem.tol, level) * terms)
     at_zero, noise, count = probes.of_equations(problem, fun, x, residual, step, ~is_short)
     is_noise = lambda values: jnp.all(jnp.abs(values) <= noise + precision.rounding(x) * terms)
-    return Certificate.of(problem, x, is_short | is_noise(residual) | is_noise(at_zero), count)
+    found = Certificate.of(problem, x, is_short | is_noise(residual) | is_noise(at_zero), count)
+    # Noise in one equation can shrink a trust region until it refuses a last, harmless step.
+    length = ratio(max_abs(step), max_abs(x))
+    is_last = (problem.tol < length) & (length <= precision.half_digits(x))
+    return found._replace(step=jnp.where(is_last, step, 0.0))
 
 
 def _step_excess(kkt: Conditions, here: Residuals, step: Array) -> Array:

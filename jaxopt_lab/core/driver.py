@@ -166,8 +166,9 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
     refused = Certificate.of(problem, at.x, jnp.asarray(False))
     found = loops.when(is_claimed | stalled, lambda: solver.certify(problem, run.state), refused)
     passed = is_claimed & (found.error <= problem.tol)
-    polishes = solver.derivative_order == 1 and not problem.n_rows
-    begins = stalled & ~passed & (found.is_refuted | (polishes & jnp.any(found.step != 0)))
+    is_first_order = solver.derivative_order == 1 and not problem.n_rows
+    polishes = is_first_order & (stalled | is_least) & jnp.any(found.step != 0)
+    begins = ~passed & ((stalled & found.is_refuted) | polishes)
     # Multipliers that cancel have kept the size of a far start, and no further step lowers them.
     is_long = (run.status == Status.RUNNING) & (run.steps >= _FIRST_REVIEW)
     begins |= found.is_cancelling & (stalled | is_long)
