@@ -76,7 +76,7 @@ def _solve_strictly():
         return call
 
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("_solve_well", "_solve_hastily"):
+        for name in ("_solve_well", "_solve_fast_compiled"):
             patch.setattr(running, name, strictly(getattr(running, name)))
         yield
 

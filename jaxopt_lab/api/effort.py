@@ -8,14 +8,14 @@ from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.tracing.layout import is_traced
 from jaxopt_lab.tracing.program import Traced
-from jaxopt_lab.xla import haste, platforms
+from jaxopt_lab.xla import fast_compile, platforms
 
-# Up to these, a hasty solve still takes less than Python needs to check its arguments.
+# Up to these, an unoptimised solve still takes less than Python needs to check its arguments.
 _MOST_UNKNOWNS = 12
 _MOST_WORK = 2000
 
 
-def haste_pays(problem: Problem, solver: Solver, *operands: Any) -> bool:
+def prefers_fast_compile(problem: Problem, solver: Solver, *operands: Any) -> bool:
     """Whether this is a tiny solve called straight from Python, where compiling is all the cost."""
     # Methods without derivatives take thousands of evaluations even in two variables.
     if problem.size + problem.n_rows > _MOST_UNKNOWNS or solver.derivative_order == 0:
@@ -24,4 +24,4 @@ def haste_pays(problem: Problem, solver: Solver, *operands: Any) -> bool:
     work = sum(n.program.work if isinstance(n, Traced) else getattr(n, "size", 1) for n in nodes)
     if work > _MOST_WORK or platforms.device_of((problem, operands)).platform != "cpu":
         return False
-    return not (is_traced((problem, operands)) or haste.is_staging())
+    return not (is_traced((problem, operands)) or fast_compile.is_staging())

@@ -23,7 +23,7 @@ from jaxopt_lab.core.status import Status, first_status
 from jaxopt_lab.sensitivity.implicit import Derivative, Job
 from jaxopt_lab.tracing import cache, fingerprint
 from jaxopt_lab.tracing.layout import is_traced
-from jaxopt_lab.xla import callbacks, haste
+from jaxopt_lab.xla import callbacks, fast_compile
 
 Callback = Callable[[Solution], Any]
 Progress = bool | Literal["log"]
@@ -76,8 +76,8 @@ def run(
         operand,
         read_time_limit(time_limit),
     )
-    hasty = effort.haste_pays(task.problem, solver, *operands)
-    solve = _solve_hastily if hasty else _solve_well
+    is_tiny = effort.prefers_fast_compile(task.problem, solver, *operands)
+    solve = _solve_fast_compiled if is_tiny else _solve_well
     if not (history and jax.config.jax_debug_nans):  # type: ignore[attr-defined]
         return solve(plan, *operands)
     # A history is padded with NaN by design, so only the rest of the solution is checked.
@@ -138,7 +138,7 @@ def _solve(
 
 _checked = jax.jit(lambda solution: jax.tree.map(jnp.copy, solution))
 _solve_well = cache.Cached(_solve, static=1)
-_solve_hastily = cache.Cached(_solve, static=1, compiler_options=haste.OPTIONS)
+_solve_fast_compiled = cache.Cached(_solve, static=1, compiler_options=fast_compile.OPTIONS)
 
 
 @dataclass

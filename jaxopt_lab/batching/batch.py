@@ -18,7 +18,7 @@ from jaxopt_lab.core.solver import is_count
 from jaxopt_lab.tracing import cache
 from jaxopt_lab.tracing.layout import is_array, is_traced
 from jaxopt_lab.tracing.program import Program, program_of
-from jaxopt_lab.xla import haste, jaxprs, memory, platforms
+from jaxopt_lab.xla import fast_compile, jaxprs, memory, platforms
 
 # Several blocks for each thread even out the load and move the progress bar.
 _BLOCKS_PER_THREAD, _LEAST_BLOCK = 8, 8
@@ -142,7 +142,7 @@ _outputs = cache.Cached(Program.as_written, static=1)
 def _run(work: _Work, size: int, cores: int, progress: bool | None) -> Any:
     if bool(jax.export.is_symbolic_dim(size)):
         return _whole(work, size)
-    if is_traced(work.leaves) or haste.is_staging():
+    if is_traced(work.leaves) or fast_compile.is_staging():
         if progress:
             raise ValueError("progress=True works outside jit, grad and vmap only. Leave it out.")
         return _whole(work, size)

@@ -12,12 +12,14 @@ bowl = lambda x, centre=1.0: jnp.sum((x - centre) ** 2)
 
 @pytest.fixture
 def verdicts(monkeypatch):
-    seen, decide = [], effort.haste_pays
-    monkeypatch.setattr(effort, "haste_pays", lambda *a: seen.append(decide(*a)) or seen[-1])
+    seen, decide = [], effort.prefers_fast_compile
+    monkeypatch.setattr(
+        effort, "prefers_fast_compile", lambda *a: seen.append(decide(*a)) or seen[-1]
+    )
     return seen
 
 
-def test_only_a_tiny_plain_call_is_compiled_in_haste(verdicts):
+def test_only_a_tiny_plain_call_is_compiled_fast(verdicts):
     looped = lambda x: jax.lax.fori_loop(0, 3, lambda _, total: total + bowl(x), 0.0)
     on_data = lambda x: bowl(x[:, None], np.ones(5000))
     for fun, size in [(bowl, 2), (bowl, 13), (looped, 2), (on_data, 2)]:

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxopt_lab.xla import faults, haste
+from jaxopt_lab.xla import fast_compile, faults
 from jaxopt_lab.xla.staging import fused
 
 IS_0_10 = jax.version.__version_info__[:2] == (0, 10)
@@ -51,9 +51,9 @@ def test_fusion_is_needed_since_xla_makes_no_kernel_of_a_solver_sized_loop():
     assert "xla_cpu_small_call" not in text(eliminate)
 
 
-def test_haste_is_possible_in_the_outermost_jit_alone():
-    hasty = jax.jit(jnp.negative, compiler_options=haste.OPTIONS)
-    assert hasty(1.0) == -1 and not haste.is_staging()
-    assert jax.jit(haste.is_staging)()
+def test_fast_compilation_is_possible_in_the_outermost_jit_alone():
+    unoptimised = jax.jit(jnp.negative, compiler_options=fast_compile.OPTIONS)
+    assert unoptimised(1.0) == -1 and not fast_compile.is_staging()
+    assert jax.jit(fast_compile.is_staging)()
     with pytest.raises(ValueError, match="compiler_options"):
-        jax.jit(lambda x: 2 * hasty(x))(1.0)
+        jax.jit(lambda x: 2 * unoptimised(x))(1.0)
