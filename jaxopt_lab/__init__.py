@@ -1,6 +1,7 @@
 """Constrained numerical optimisation for JAX that compiles, batches and differentiates."""
 
 from jaxopt_lab import extend, interop, losses, parts, problems, prox, qp
+from jaxopt_lab.api.check_derivative import check_derivative
 from jaxopt_lab.api.check_optimality import check_optimality
 from jaxopt_lab.api.fixed_point import fixed_point, root_scalar
 from jaxopt_lab.api.found import implicit_minimum, implicit_root
@@ -75,6 +76,7 @@ __all__ = [
     "TrustRegion",
     "Unrolled",
     "batch",
+    "check_derivative",
     "check_optimality",
     "compare",
     "constrained",

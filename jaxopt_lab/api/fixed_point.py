@@ -16,8 +16,8 @@ from jaxopt_lab.api.task import Task, pose
 from jaxopt_lab.core.problem import Function
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import Solver
-from jaxopt_lab.sensitivity.implicit import Derivative, Implicit
-from jaxopt_lab.sensitivity.layers import OfFixedPoint
+from jaxopt_lab.sensitivity.fixed_point import FixedPoint
+from jaxopt_lab.sensitivity.implicit import Derivative, Implicit, with_conditions
 from jaxopt_lab.sensitivity.unrolled import Unrolled
 from jaxopt_lab.solvers.fixed_point.bracket import Chandrupatla
 from jaxopt_lab.solvers.fixed_point.iteration import Anderson
@@ -145,7 +145,7 @@ def _run(
         max_steps=max_steps,
         time_limit=time_limit,
         warm_start=warm_start,
-        derivative=OfFixedPoint() if isinstance(derivative, Implicit) else derivative,
+        derivative=with_conditions(derivative, FixedPoint(solver)),
         history=history,
         callback=callback,
         progress=progress,

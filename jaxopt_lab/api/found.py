@@ -4,13 +4,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxopt_lab.api import inputs
 from jaxopt_lab.api.task import Task, pose
-from jaxopt_lab.sensitivity import found
+from jaxopt_lab.core.problem import Problem
+from jaxopt_lab.core.status import Status
+from jaxopt_lab.sensitivity.minimum import Minimum
+from jaxopt_lab.sensitivity.root import Root
+from jaxopt_lab.sensitivity.rule import Conditions, Point, attach
 from jaxopt_lab.solvers.unconstrained.shared import algebra_for
 from jaxopt_lab.tracing import cache
+from jaxopt_lab.xla import loops
 from jaxopt_lab.xla.memory import require_memory
 
 
@@ -34,7 +40,7 @@ def implicit_root(
     """
     task = _pose(fun, inputs.Result("fun"), x, args, trainable, tol)
     problem = dataclasses.replace(task.problem, residual=task.problem.objective)
-    return _attach(found.check_root, dataclasses.replace(task, problem=problem))
+    return _attach(Root(is_given=True), dataclasses.replace(task, problem=problem))
 
 
 def implicit_minimum(
@@ -74,7 +80,7 @@ def implicit_minimum(
             f"implicit_minimum with {size:,} variables and {rows:,} constraints",
             "Pass x to jl.minimize as x0 instead, which can use sparsity.",
         )
-    return _attach(found.check_minimum, task)
+    return _attach(Minimum(is_certified=False, is_given=True), task)
 
 
 def _pose(
@@ -85,12 +91,20 @@ def _pose(
     return pose(fun, result, x, args, tol=tol, trainable=trainable, **sides)
 
 
-def _attach(check: found.Check, task: Task) -> Any:
+def _attach(conditions: Conditions, task: Task) -> Any:
     problem = task.problem
     if not problem.n_rows:
         problem = dataclasses.replace(problem, algebra=algebra_for(problem, 0))
     x = lax.stop_gradient(task.live_start(None, None).x)
-    return task.shapes.point(_compiled(check, problem, x))
+    return task.shapes.point(_compiled(conditions, problem, x))
 
 
-_compiled = cache.Cached(found.attach, static=1)
+def _as_answer(conditions: Conditions, problem: Problem, x: Array) -> Array:
+    blank = problem.report(x, jnp.zeros((), x.dtype), None, 0)
+    point, status = Point(x, blank.fun, blank.multipliers), jnp.int32(Status.CONVERGED)
+    return attach(
+        conditions, problem, loops.vary(point, loops.varying_axes((problem, x))), status
+    ).x
+
+
+_compiled = cache.Cached(_as_answer, static=1)

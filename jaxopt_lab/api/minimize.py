@@ -11,8 +11,8 @@ from jaxopt_lab.api.task import pose
 from jaxopt_lab.api.terms import with_term
 from jaxopt_lab.core.solution import Solution
 from jaxopt_lab.core.solver import Solver
-from jaxopt_lab.sensitivity.implicit import Derivative, Implicit
-from jaxopt_lab.sensitivity.layers import OfComposite
+from jaxopt_lab.sensitivity.implicit import Derivative, Implicit, with_conditions
+from jaxopt_lab.sensitivity.proximal import Proximal
 from jaxopt_lab.solvers.proximal.gradient import ProximalGradient
 
 
@@ -93,7 +93,7 @@ def minimize(
     )
     if prox is not None:
         task, solver = with_term(task, prox, solver, derivative), ProximalGradient()
-        derivative = OfComposite() if isinstance(derivative, Implicit) else derivative
+        derivative = with_conditions(derivative, Proximal())
     return running.run(
         task,
         choice.for_minimize,

@@ -7,8 +7,8 @@ from jaxopt_lab.api import running
 from jaxopt_lab.api.inputs import Result
 from jaxopt_lab.api.least_squares import default_solver, pose_residual
 from jaxopt_lab.core.solution import Solution
-from jaxopt_lab.sensitivity.implicit import Derivative, Implicit
-from jaxopt_lab.sensitivity.root import OfRoot
+from jaxopt_lab.sensitivity.implicit import Derivative, Implicit, with_conditions
+from jaxopt_lab.sensitivity.root import Root
 from jaxopt_lab.solvers.least_squares.equations import Equations
 from jaxopt_lab.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
 
@@ -77,7 +77,7 @@ def root(
         max_steps=max_steps,
         time_limit=time_limit,
         warm_start=warm_start,
-        derivative=OfRoot() if isinstance(derivative, Implicit) else derivative,
+        derivative=with_conditions(derivative, Root()),
         history=history,
         callback=callback,
         progress=progress,

@@ -172,6 +172,10 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
     # Multipliers that cancel have kept the size of a far start, and no further step lowers them.
     is_long = (run.status == Status.RUNNING) & (run.steps >= _FIRST_REVIEW)
     begins |= found.is_cancelling & (stalled | is_long)
+    # A lower point with new zeros is one that the steps were only crawling towards.
+    is_inside = (problem.lower < 0) & (problem.upper > 0)
+    has_zeros = jnp.any((at.x != 0) & (at.x + found.step == 0) & is_inside)
+    begins |= is_long & found.is_refuted & has_zeros
     begins &= (old.restarts < _MOST_RESTARTS) & (run.steps < restart_before)
     tighter = run.errors.worst * jnp.clip(problem.tol / found.error, 1e-2, 0.5)
     new = Review(

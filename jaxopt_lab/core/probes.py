@@ -85,6 +85,10 @@ def take(
     observed = lambda at: Noise(at.dual, at.rows, dot(at.dual, way), at.fun)
     allowed = problem.violations(here.rows) + precision.rounding(x) * kkt.row_terms
 
+    # Along a curved valley to a singular minimum at zero, Newton's steps are far too short.
+    is_falling = (x * way < 0) & (jnp.abs(x) <= precision.nearby(x))
+    to_zero = jnp.where(is_falling & (problem.lower < 0) & (problem.upper > 0), -x, 0.0)
+
     def probe(k: Array, carry: tuple) -> tuple:
         _, observer, variation, least, best = carry
         is_trial = k >= SAMPLES
@@ -93,14 +97,16 @@ def take(
         move = jnp.where(
             k < SAMPLES + 2, jnp.where(kkt.is_flat, generic_move(problem, x), way), far * way
         )
-        trial = problem.clip(jnp.where(k % 2 == 0, x + move, x - move))
+        move = jnp.where(k < SAMPLES + _TRIALS, jnp.where(k % 2 == 0, move, -move), to_zero)
+        trial = problem.clip(x + move)
         at = kkt.evaluate(jnp.where(is_single, single, jnp.where(is_trial, trial, ray(k))))
         is_lower = is_trial & (at.fun < least) & jnp.all(problem.violations(at.rows) <= allowed)
         variation += jnp.where(k == 0, finite_or_zero(jnp.abs(at.gradient - here.gradient)), 0.0)
         lowest = loops.select(is_lower, (at.fun, at.x), (least, best))
         return at, observer.after(k, observed(at)), variation, *lowest
 
-    count = jnp.where(is_single, 1, jnp.where(is_wanted, SAMPLES + _TRIALS, 0))
+    count = jnp.where(jnp.any(to_zero != 0), SAMPLES + _TRIALS + 1, SAMPLES + _TRIALS)
+    count = jnp.where(is_single, 1, jnp.where(is_wanted, count, 0))
     count = count.astype(jnp.int32)
     start = here, roundoff.Observer.blank(observed(here)), last.variation, here.fun, x
     at, observer, variation, least, best = loops.fori_loop(0 * count, count, probe, start)

@@ -51,6 +51,16 @@ class LU(NamedTuple):
         return jsl.solve_triangular(self.factor, half)
 
 
+class InverseFactors(NamedTuple):
+    """The inverse of a small matrix as `rightᵀ left`."""
+
+    left: Array
+    right: Array
+
+    def solve(self, b: Array) -> Array:
+        return vecmat(matvec(self.left, b), self.right)
+
+
 def cholesky(a: Array) -> Cholesky:
     if len(a) <= _UNROLLED_CHOLESKY:
         factor = small.inverse_cholesky(a)
@@ -72,6 +82,11 @@ def lu(a: Array) -> LU:
     # On a CPU the library's permutation is a loop that is dispatched one operation at a time.
     by_library = lambda swaps: lax.linalg.lu_pivots_to_permutation(swaps, swaps.size)
     return LU(factor, platforms.choose(_permutation, by_library, swaps))
+
+
+def stable_lu(a: Array) -> LU | InverseFactors:
+    """Factors that leave a small residual even if `a` is nearly singular."""
+    return InverseFactors(*small.inverse_factors(a)) if len(a) <= SMALL else lu(a)
 
 
 def _permutation(swaps: Array) -> Array:

@@ -30,7 +30,7 @@ from jaxopt_lab.linalg.vectors import (
 from jaxopt_lab.xla import loops
 
 EQUILIBRATION_PASSES = 3
-REFINEMENTS = 2
+_REFINEMENTS = 2
 # Below this many directions, repeated work costs less than a loop that avoids it.
 _MANY_DIRECTIONS = 32
 
@@ -69,7 +69,7 @@ def as_array(matrix: Matrix) -> Array:
 class DenseFactor(NamedTuple):
     balanced: Array
     scale: Array
-    lu: dense.LU
+    lu: dense.LU | dense.InverseFactors
     has_minimum: Array
 
     def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -83,7 +83,7 @@ class DenseFactor(NamedTuple):
             return guess, self.scale * guess
 
         zero = jnp.zeros_like(rhs)
-        both = loops.fori_loop(0, 1 + REFINEMENTS, refine, (zero, zero))[1]
+        both = loops.fori_loop(0, 1 + _REFINEMENTS, refine, (zero, zero))[1]
         return both[: top.size], both[top.size :]
 
 
@@ -98,8 +98,8 @@ class DenseAlgebra:
     def hessian(self, fun: Callable[[Array], Array], x: Array) -> DenseMatrix:
         return DenseMatrix(_forward(jax.grad(fun), x))
 
-    def factor(self, system: Saddle, inertia: bool = True) -> DenseFactor:
-        """Without `inertia`, `has_minimum` is taken for granted."""
+    def factor(self, system: Saddle, singular: bool = False) -> DenseFactor:
+        """If the Hessian may be `singular` it is lifted as the rows are, with no test of inertia."""
         size = system.free.size
         matrix = _assemble(system)
         scale = system.scales()
@@ -107,10 +107,10 @@ class DenseAlgebra:
         balanced = scale[:, None] * matrix * scale[None, :]
         # Enough to lift dependent rows clear of rounding, and little enough to refine away.
         lift = precision.noise(matrix) * jnp.where(
-            jnp.arange(scale.size) < size, 0.01, -1.0
+            jnp.arange(scale.size) < size, 1.0 if singular else 0.01, -1.0
         ).astype(scale.dtype)
-        lu = dense.lu(add_diagonal(balanced, lift))
-        has_minimum = _has_minimum(balanced, size) if inertia else jnp.asarray(True)
+        lu = (dense.stable_lu if singular else dense.lu)(add_diagonal(balanced, lift))
+        has_minimum = jnp.asarray(True) if singular else _has_minimum(balanced, size)
         return DenseFactor(balanced, scale, lu, has_minimum)
 
 

@@ -24,7 +24,7 @@ _RESTART, _KEPT = 40, 3
 
 
 def solve_square(mv: Linear, b: Array, precondition: Linear | None = None) -> Array:
-    """The `x` with `mv(x) = b`, for flat vectors. It differentiates and transposes.
+    """The `x` with `mv(x) = b`, for flat vectors. It does not differentiate.
 
     The result is NaN unless its true residual is small, in equations scaled to one size.
 
@@ -33,20 +33,12 @@ def solve_square(mv: Linear, b: Array, precondition: Linear | None = None) -> Ar
         b: The right-hand side.
         precondition: A linear function that roughly undoes `mv`, and that JAX can transpose.
     """
-    rmv = transposed(mv, b)
-    rows, columns = lax.stop_gradient(equilibrate(mv, rmv, jnp.ones_like(b)))
-    spread = _spread(rows) * _spread(columns)
-    backward = precondition and transposed(precondition, b)
-    return lax.custom_linear_solve(
-        mv,
-        b,
-        lambda mv, b: _refine(mv, b, rows, columns, spread, precondition),
-        lambda rmv, b: _refine(rmv, b, columns, rows, spread, backward),
-    )
+    rows, columns = equilibrate(mv, transposed(mv, b), jnp.ones_like(b))
+    return _refine(mv, b, rows, columns, _spread(rows) * _spread(columns), precondition)
 
 
 def solve_symmetric(mv: Linear, b: Array, first: Array) -> Array:
-    """Likewise for a symmetric matrix, which `first` scales roughly. It does not differentiate.
+    """Likewise for a symmetric matrix, which `first` scales roughly.
 
     If the equations contradict each other, the result is a least-squares one.
     """

@@ -41,6 +41,35 @@ def inverse(a: Array) -> Array:
     return loops.fori_loop(0, size, eliminate, augmented)[:, size:]
 
 
+def inverse_factors(a: Array) -> tuple[Array, Array]:
+    """`left` and `right` with `a⁻¹ = rightᵀ left`, by elimination with complete pivoting.
+
+    A product with the inverse of a nearly singular matrix spreads its rounding over all
+    directions. With these two it stays along the null space, since the small pivots come last.
+    """
+    size = len(a)
+    places = jnp.arange(size)
+
+    def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        work, rows, columns, left, right = carry
+        i = jnp.argmax(max_abs(work, axis=1))
+        j = jnp.argmax(jnp.abs(work[i]))
+        pivot = work[i][j]
+        down, across = work[:, j] / pivot, work[i] / pivot
+        is_done = (places == i)[:, None] | (places == j)[None, :]
+        put = lambda matrix, row: jnp.where((places == k)[:, None], row[None, :], matrix)
+        return (
+            jnp.where(is_done, 0.0, work - down[:, None] * work[i][None, :]),
+            rows - down[:, None] * rows[i][None, :],
+            columns - across[:, None] * columns[j][None, :],
+            put(left, rows[i]),
+            put(right, columns[j] / pivot),
+        )
+
+    eye = jnp.eye(size, dtype=a.dtype)
+    return loops.fori_loop(0, size, eliminate, (a, eye, eye, eye, eye))[3:]
+
+
 def inverse_cholesky(a: Array) -> Array:
     """The inverse of the lower Cholesky factor; not finite unless `a` is positive definite."""
     return divide_by_cholesky(a, jnp.eye(len(a), dtype=a.dtype))

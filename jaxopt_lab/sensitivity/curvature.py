@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +9,8 @@ from jax import Array, lax
 
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
-from jaxopt_lab.linalg.dense import SMALL
 from jaxopt_lab.linalg.dense_algebra import DenseAlgebra, DenseMatrix
 from jaxopt_lab.linalg.interface import Matrix
-from jaxopt_lab.sensitivity.gates import Change
-from jaxopt_lab.xla.staging import fused
 
 # Differences cost two gradients for each variable, and a dense matrix.
 _MOST_DIFFERENCED = 2000
@@ -47,30 +43,8 @@ def hessian(problem: Problem, x: Array, rows: Array, weight: Array | float = 1.0
     return DenseMatrix((slopes + slopes.T) / jnp.where(moves[:, None] & moves[None, :], 2, 1))
 
 
-def matrices(problem: Problem, x: Array, rows: Array) -> tuple[Matrix, Matrix]:
-    """The Hessian of the Lagrangian and the Jacobian; in one kernel if they are small."""
-    is_small = isinstance(problem.algebra, DenseAlgebra) and problem.size <= SMALL
-    return (_fused_matrices if is_small else _matrices)(problem, x, rows)
-
-
-def _matrices(problem: Problem, x: Array, rows: Array) -> tuple[Matrix, Matrix]:
-    return hessian(problem, x, rows), problem.jacobian(x)
-
-
-def _fused_matrices_jvp(primals: tuple[Any, ...], tangents: Any) -> tuple[Any, Any]:
-    change = Change(primals, tangents, jnp.asarray(True))
-    return _fused_matrices(*primals), change.of(lambda live: _matrices(*live))
-
-
-# A kernel has no derivative, so higher orders take the plain path.
-_fused_matrices: Any = jax.custom_jvp(lambda *arguments: fused(_matrices, *arguments))
-_fused_matrices.defjvp(_fused_matrices_jvp, symbolic_zeros=True)
-
-
-def lagrangian_gradient(problem: Problem, x: Array, rows: Array) -> Array:
-    """The gradient of the Lagrangian, in a form that has a derivative in the problem's arrays."""
-    if problem.derivative_order() == 2:
-        return jax.grad(problem.lagrangian)(x, rows)
+def differenced_gradient(problem: Problem, x: Array, rows: Array) -> Array:
+    """The Lagrangian's gradient, in a form that has a derivative if only the first ones exist."""
     return _differences(problem, lambda x: problem.lagrangian(x, rows), x)
 
 

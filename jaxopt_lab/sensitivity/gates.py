@@ -1,5 +1,6 @@
 """Keep the derivative of a failed solve zero, and its NaN out of every other derivative."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,11 @@ def has_answer(status: Array) -> Array:
 
 def zero_unless(is_open: Array, tangent: Array) -> Array:
     return jnp.where(is_open, tangent, jnp.zeros_like(tangent))
+
+
+def nan_unless(is_valid: Array, tangent: Any) -> Any:
+    """A linear function of a pytree of tangents, which marks both modes."""
+    return jax.tree.map(lambda t: t * jnp.where(is_valid, 1.0, jnp.nan).astype(t.dtype), tangent)
 
 
 def is_live(tangent: Any) -> bool:
@@ -52,19 +58,27 @@ class Change:
                 self._leaves[i] = jnp.where(ok, leaf, lax.stop_gradient(leaf))
         self.tree = jax.tree.unflatten(self._structure, self._leaves)
 
+    def nan_unless(self, is_valid: Array) -> "Change":
+        """Marking the results is not enough for reverse mode, if the rule holds exact zeros."""
+        marked = copy.copy(self)
+        mark = lambda t: nan_unless(is_valid, t) if _can_gate(t, is_valid) else t
+        marked._tangents = jax.tree.map(mark, self._tangents)
+        return marked
+
+    def moves(self, part: Callable[[Any], Any]) -> bool:
+        """Whether any array in `part(tree)` is perturbed."""
+        flags = [i in self._tangents for i in range(len(self._leaves))]
+        return any(jax.tree.leaves(part(jax.tree.unflatten(self._structure, flags))))
+
     def of(self, fun: Callable[[Any], Any]) -> Any:
         """The tangent of `fun(tree)`."""
-        return self.jvp(fun)[1]
-
-    def jvp(self, fun: Callable[[Any], Any]) -> tuple[Any, Any]:
-        """`fun(tree)` and its tangent."""
 
         def of_live(live: dict[int, Array]) -> Any:
             leaves = (live.get(i, leaf) for i, leaf in enumerate(self._leaves))
             return fun(jax.tree.unflatten(self._structure, leaves))
 
         primals = {i: self._leaves[i] for i in self._tangents}
-        return jax.jvp(of_live, (primals,), (self._tangents,))
+        return jax.jvp(of_live, (primals,), (self._tangents,))[1]
 
 
 def _can_gate(leaf: Any, ok: Array) -> bool:

@@ -19,7 +19,8 @@ from jaxopt_lab.core.problem import Problem, Start
 from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status
 from jaxopt_lab.sensitivity.gates import Change, has_answer, zero_unless
-from jaxopt_lab.sensitivity.implicit import Derivative, Job, Point
+from jaxopt_lab.sensitivity.implicit import Derivative, Job
+from jaxopt_lab.sensitivity.rule import Point, keeping_rules
 from jaxopt_lab.tracing import modes
 from jaxopt_lab.xla import loops
 from jaxopt_lab.xla.jaxprs import primitive_names
@@ -51,8 +52,12 @@ class Unrolled(Derivative):
         found = job.run(keep_best=False)
         point, ok = Point(found.x, found.fun, found.multipliers), has_answer(found.status)
         inputs, steps = (job.problem, job.start), jnp.where(ok, found.steps, 0)
-        point = _attach(job.solver, job.step_limit, inputs, steps, point, ok)
+        point = _attached(job.solver, job.step_limit)(inputs, steps, point, ok)
         return found._replace(**point._asdict())
+
+
+def _attached(solver: Solver, limit: int | None) -> Callable[..., Point]:
+    return keeping_rules(functools.partial(_attach, solver, limit))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -68,7 +73,7 @@ def _attach_jvp(
     inputs, steps, _, ok = primals
     replay = lambda live: _replay(solver, limit, live[0], live[1], steps)
     tangent = Change(inputs, tangents[0], ok).of(replay)
-    return _attach(solver, limit, *primals), jax.tree.map(lambda t: zero_unless(ok, t), tangent)
+    return _attached(solver, limit)(*primals), jax.tree.map(lambda t: zero_unless(ok, t), tangent)
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)

@@ -13,13 +13,15 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from jaxopt_lab.core.problem import Multipliers, Problem
-from jaxopt_lab.sensitivity.implicit import Point, _attach
+from jaxopt_lab.core.status import Status
+from jaxopt_lab.sensitivity.minimum import Minimum
+from jaxopt_lab.sensitivity.rule import Point, attach
 
 
-def answer(problem, x, rows):
+def answer(problem, x, rows, status=Status.MAX_STEPS):
     """`x`, with the derivative of a solution that has these multipliers."""
     multipliers = Multipliers(*jnp.split(rows, [problem.n_eq]), 0 * x, 0 * x)
-    return _attach(problem, Point(x, x[0], multipliers), jnp.asarray(True), None).x
+    return attach(Minimum(), problem, Point(x, x[0], multipliers), jnp.int32(status)).x
 
 
 @jax.jit
@@ -27,7 +29,7 @@ def answer(problem, x, rows):
 def log_shares(v, x, price):
     cost = Partial(lambda v, x: jnp.sum(x * jnp.log(x)) - v @ x, v)
     total = Partial(lambda x: jnp.sum(x, keepdims=True) - 1)
-    problem = Problem(cost, v[0], 3, eq=total, n_eq=1, lower_bound=0 * x)
+    problem = Problem(cost, 0 * v[0] + 1e-4, 3, eq=total, n_eq=1, lower_bound=0 * x)
     return jnp.log(answer(problem, x, price))
 
 
@@ -45,7 +47,7 @@ def clipped(p, x, multipliers, sizes, row_units, unit):
     """The projection of `p` on the positive orthant: two variables by bounds, and two by rows."""
     cost = Partial(lambda p, v: unit * jnp.sum((v / sizes - p) ** 2) / 2, p)
     rows = Partial(lambda v: row_units * (v / sizes)[2:])
-    problem = Problem(cost, p[0], 4, ineq=rows, n_ineq=2)
+    problem = Problem(cost, 0 * p[0] + 1e-4, 4, ineq=rows, n_ineq=2)
     problem = replace(problem, lower_bound=jnp.asarray([0, 0, -np.inf, -np.inf], p.dtype))
     return answer(problem, sizes * x, unit * multipliers[2:] / row_units) / sizes
 
@@ -65,7 +67,7 @@ def test_a_central_point_has_the_slopes_of_its_solution_in_any_units(dtype, seed
 def test_no_set_passes_next_to_a_maximum_and_a_mask_keeps_the_nan_out():
     def loss(p, weight):
         cost = Partial(lambda p, x: jnp.sum(p * (x - 1) - (x - 1) ** 2 / 2), p)
-        problem = Problem(cost, p, 1, lower_bound=jnp.ones(1))
+        problem = Problem(cost, 0 * p + 1e-8, 1, lower_bound=jnp.ones(1))
         return weight * answer(problem, jnp.ones(1), jnp.zeros(0))[0]
 
     slope = jax.jit(jax.grad(loss))

@@ -16,9 +16,8 @@ RING = np.roll(np.eye(N), 1, 1)
 
 @jax.jit
 def both_ways(matrix, b, weights):
-    """The solution, and through the transposed solve the gradient of `weights · x`."""
-    x, pull_back = jax.vjp(lambda b: solve_square(lambda v: matrix @ v, b), b)
-    return x, pull_back(weights)[0]
+    """The solution, and that of the transposed system for `weights`."""
+    return solve_square(lambda v: matrix @ v, b), solve_square(lambda v: v @ matrix, weights)
 
 
 def bellman(rng, discount):

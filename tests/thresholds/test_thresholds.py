@@ -158,7 +158,7 @@ THRESHOLDS = {
     "linalg.vectors._MASKED_WRITE": Threshold(sized(long_minimum(jl.LBFGS(history=8))), 512),
     "parts.box_step._LEAST_BLOCK": Threshold(sized(families.bounded(jl.LBFGSB())), 512, lanes=1),
     "parts.box_step._SMALL_INVERSE": Threshold(with_history, 32),
-    "sensitivity.layers._DENSE_UNKNOWNS": Threshold(sized(families.fixed_point), 32),
+    "sensitivity.fixed_point._DENSE_UNKNOWNS": Threshold(sized(families.fixed_point), 32),
     "sensitivity.gates._CHEAP_TO_COPY": Threshold(smooth, 18),
 }
 

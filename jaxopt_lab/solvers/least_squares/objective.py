@@ -32,8 +32,11 @@ class HalfSquares:
     box: Box
 
     def __call__(self, x: Array) -> Array:
-        values = _mended(self.residual, self.box, x)(x)
+        values = self.residuals(x)
         return dot(values, values) / 2
+
+    def residuals(self, x: Array) -> Array:
+        return _mended(self.residual, self.box, x)(x)
 
 
 @jax.tree_util.register_dataclass

@@ -22,7 +22,8 @@ from jaxopt_lab.core.solver import Solver, is_count
 from jaxopt_lab.linalg.svd import reciprocal, safe_sqrt
 from jaxopt_lab.linalg.vectors import all_finite, diagonal
 from jaxopt_lab.losses import Loss
-from jaxopt_lab.sensitivity.implicit import Derivative, Implicit, has_answer
+from jaxopt_lab.sensitivity.gates import has_answer
+from jaxopt_lab.sensitivity.implicit import Derivative, Implicit
 from jaxopt_lab.solvers.least_squares.mending import Mended
 from jaxopt_lab.solvers.least_squares.objective import Mapped, residual_of, with_residual
 from jaxopt_lab.studies.fitting import covariance

@@ -1,0 +1,231 @@
+"""The conditions of a minimum: the Lagrangian's gradient and the active constraints vanish.
+
+Their matrix is the Lagrangian's Hessian in `x` and the multipliers together. It is factorised once,
+but the products for refinement come from autodiff, which does not square a condition number as
+forming `JᵀJ` does. For that reason the residuals of a fit are unknowns too (Björck, 1967).
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lab.batching.rule import lanewise
+from jaxopt_lab.core.certificate import certify
+from jaxopt_lab.core.problem import Multipliers, Problem
+from jaxopt_lab.core.status import Status
+from jaxopt_lab.linalg.krylov import Linear, transposed
+from jaxopt_lab.linalg.vectors import dot, join, max_abs, ratio
+from jaxopt_lab.sensitivity import central_path, curvature, linear
+from jaxopt_lab.sensitivity.active_set import Kkt
+from jaxopt_lab.sensitivity.central_path import BarrierTerms
+from jaxopt_lab.sensitivity.diagnosis import is_in_box
+from jaxopt_lab.sensitivity.gates import Change, nan_unless, zero_unless
+from jaxopt_lab.sensitivity.linear import Factors
+from jaxopt_lab.sensitivity.multipliers import Normals, fit_weights
+from jaxopt_lab.sensitivity.polish import Polished, polish
+from jaxopt_lab.sensitivity.rule import Conditions, Point
+from jaxopt_lab.solvers.least_squares.objective import HalfSquares
+from jaxopt_lab.xla import loops
+
+
+@dataclass(frozen=True)
+class Minimum(Conditions):
+    """The operand is a barrier parameter or None.
+
+    Attributes:
+        is_certified: Whether a success comes with multipliers and the certificate. If not, both
+            are found here, and a point that is not stationary gets NaN.
+        is_given: Whether the point is the user's, and so is held to `tol` itself. A method without
+            derivatives locates a minimum less well than that.
+    """
+
+    is_certified: bool = True
+    is_given: bool = False
+
+    def tangent(self, change: Change, point: Point, status: Array, operand: Any) -> Point:
+        purpose = "implicit_minimum" if self.is_given else "Differentiating a solution"
+        problem = curvature.with_curvature(change.tree, purpose)
+        is_solution, barrier, is_stationary = status == Status.CONVERGED, operand, None
+        if not self.is_certified:
+            tol = problem.tol if self.is_given else jnp.sqrt(problem.tol)
+            loose = dataclasses.replace(problem, tol=tol)
+            found, is_stationary = lanewise(_certified, *lax.stop_gradient((loose, point)))
+            is_stationary |= ~is_solution
+            point, change = _placed_at(found, point), change.nan_unless(is_stationary)
+        if barrier is not None:
+            found, barrier = lanewise(
+                _central, *lax.stop_gradient((problem, point, change.ok, barrier))
+            )
+            point = _placed_at(found, point)
+        tangent = _tangent(problem, change, point, is_solution, barrier)
+        return tangent if is_stationary is None else nan_unless(is_stationary, tangent)
+
+
+def _placed_at(value: Any, moving: Any) -> Any:
+    """`value`, with the derivative of `moving`."""
+    return jax.tree.map(lambda v, m: v + (m - lax.stop_gradient(m)), value, moving)
+
+
+def _certified(problem: Problem, point: Point) -> tuple[Point, Array]:
+    """The point with the multipliers that fit it best, and whether it is a minimum."""
+    at = problem.linearise(problem.clip(point.x))
+    multipliers = point.multipliers
+    if problem.n_rows:
+        normals = Normals.at(problem, at.x)
+        multipliers = normals.multipliers(problem, fit_weights(problem, normals, at.gradient))
+    elif problem.has_bounds:
+        multipliers = problem.report(at.x, at.fun, at.gradient, 0).multipliers
+    found = certify(
+        problem, at, multipliers.rows, curvature.hessian(problem, at.x, multipliers.rows)
+    )
+    is_minimum = (found.error <= problem.tol) & is_in_box(problem, point.x)
+    return Point(at.x, point.fun, multipliers), is_minimum
+
+
+def _central(problem: Problem, point: Point, ok: Array, barrier: Array) -> tuple[Point, Array]:
+    """The point of the central path and its parameter; the solution and zero if there is none."""
+    x, multipliers, found = central_path.centre(problem, point.x, point.multipliers, barrier, ok)
+    central = point._replace(x=x, multipliers=multipliers)
+    return loops.select(found, central, point), jnp.where(found, barrier, 0.0)
+
+
+def _tangent(
+    problem: Problem, change: Change, point: Point, is_solution: Array, barrier: Array | None
+) -> Point:
+    size, multipliers = problem.size, point.multipliers
+    # The envelope theorem: the value's derivative needs no linear solve.
+    values = lambda p: (p.lagrangian(point.x, multipliers.rows), p.lower, p.upper)
+    d_fun, d_lower, d_upper = change.of(values)
+    d_fun += dot(multipliers.lower, d_lower) - dot(multipliers.upper, d_upper)
+
+    terms = None if barrier is None else BarrierTerms.of(problem, multipliers, barrier)
+    w = join([point.x, multipliers.rows])
+    base = lanewise(polish, *lax.stop_gradient((problem, w, change.ok, is_solution, terms)))
+    active, factors = base.active, base.factors
+    diagonal = None if terms is None else terms.diagonal()
+    if factors is None:
+        kkt = Kkt.at(lax.stop_gradient(problem), base.w)
+        system = kkt.system(active.held, active.row_scales, lax.stop_gradient(diagonal))
+        factors = Factors.of(problem, system)
+    model = _Model.at(problem, _placed_at(base.w, w), by_residuals=not factors.is_iterative)
+    d_conditions = change.of(model.conditions)
+    padded = lambda v: jnp.pad(v, (0, d_conditions.size - v.size))
+    if terms is not None:
+        d_conditions -= padded(terms.lower * d_lower + terms.upper * d_upper)
+
+    # Variables on a bound follow it; the others respond.
+    on_bound = (active.held & ~base.is_flat)[:size]
+    at_low, dw = active.at_low[:size], jnp.zeros_like(d_conditions)
+    if change.moves(lambda p: (p.lower_bound, p.upper_bound)):
+        dw = padded(zero_unless(on_bound, jnp.where(at_low, d_lower, d_upper)))
+        d_conditions += model.multiply(dw)
+    base = base._replace(
+        active=active._replace(verified=active.verified | is_solution), factors=factors
+    )
+    response = _solve(problem, model, base, lax.stop_gradient(w), diagonal, -d_conditions)
+    dw += nan_unless(~base.is_higher_order, response)
+
+    d_lower_dual = d_upper_dual = jnp.zeros_like(point.x)
+    if problem.has_bounds:
+        d_net = (d_conditions + model.multiply(response))[:size]
+        is_loaded = on_bound & ~base.is_pinned[:size]
+        d_lower_dual = zero_unless(is_loaded & at_low, d_net)
+        d_upper_dual = zero_unless(is_loaded & ~at_low, -d_net)
+    dx, d_eq, d_ineq, _ = jnp.split(dw, [size, size + problem.n_eq, w.size])
+    tangent = Point(dx, d_fun, Multipliers(d_eq, d_ineq, d_lower_dual, d_upper_dual))
+    return tangent if terms is None else terms.complete(tangent, d_lower, d_upper)
+
+
+class _Model(NamedTuple):
+    """The Lagrangian's gradient at one point, in `x`, the multipliers and a fit's residuals.
+
+    Attributes:
+        conditions: That gradient, as a function of the problem.
+        multiply: The product with its derivative in those unknowns.
+        jacobian: The product with the Jacobian of the residuals, if they are unknowns.
+    """
+
+    x: Array
+    conditions: Callable[[Problem], Array]
+    multiply: Linear
+    jacobian: Linear | None = None
+
+    @classmethod
+    def at(cls, problem: Problem, w: Array, by_residuals: bool) -> "_Model":
+        x, rows = jnp.split(w, [problem.size])
+        if problem.derivative_order() < 2:
+            return cls._by_differences(problem, x, rows)
+        jacobian, unknowns = None, w
+        if by_residuals and isinstance(problem.objective, HalfSquares):
+            residuals, jacobian = jax.linearize(problem.objective.residuals, x)
+            unknowns = join([w, residuals])
+
+        def lagrangian(p: Problem, unknowns: Array) -> Array:
+            x, rows, residuals = jnp.split(unknowns, [p.size, w.size])
+            if jacobian is None:
+                return p.lagrangian(x, rows)
+            assert isinstance(p.objective, HalfSquares)
+            value = dot(residuals, p.objective.residuals(x) - residuals / 2)
+            return value - dot(rows, p.constraints(x))
+
+        gradient = jax.grad(lagrangian, 1)
+        multiply = jax.linearize(lambda v: gradient(problem, v), unknowns)[1]
+        return cls(x, lambda p: gradient(p, unknowns), multiply, jacobian)
+
+    @classmethod
+    def _by_differences(cls, problem: Problem, x: Array, rows: Array) -> "_Model":
+        hessian, jacobian = curvature.hessian(problem, x, rows), problem.jacobian(x)
+
+        def multiply(v: Array) -> Array:
+            dx, d_rows = jnp.split(v, [x.size])
+            return join([hessian.mv(dx) - jacobian.rmv(d_rows), -jacobian.mv(dx)])
+
+        conditions = lambda p: join([curvature.differenced_gradient(p, x, rows), -p.constraints(x)])
+        return cls(x, conditions, multiply)
+
+
+def _solve(
+    problem: Problem,
+    model: _Model,
+    base: Polished,
+    answer: Array,
+    diagonal: Array | None,
+    rhs: Array,
+) -> Array:
+    """The response of the unknowns that are not held. It is NaN unless their set is verified."""
+    factors, active = base.factors, base.active
+    assert factors is not None
+    size, count = problem.size, rhs.size - base.w.size
+    extended = lambda v, value: jnp.pad(v, (0, count), constant_values=value)
+    is_free = extended(~active.held, True)
+    units = extended(join([jnp.ones_like(model.x), -active.row_scales]), 1)
+
+    def multiply(v: Array) -> Array:
+        dw = units * zero_unless(is_free, v)
+        image = model.multiply(dw)
+        if diagonal is not None:
+            image += extended(join([diagonal[:size], -diagonal[size:]]), 0) * dw
+        return jnp.where(is_free, units * image, v)
+
+    def inverse(b: Array) -> Array:
+        found = factors.solve
+        if model.jacobian is not None:
+            b, of_residuals = jnp.split(b, [base.w.size])
+            b += jnp.pad(transposed(model.jacobian, model.x)(of_residuals), (0, problem.n_rows))
+            dw = zero_unless(~active.held, found(zero_unless(~active.held, b)))
+            return join([dw, model.jacobian(dw[:size]) - of_residuals])
+        return found(b)
+
+    trusted = lambda b: jnp.where(active.verified, inverse(b), jnp.nan)
+    rhs = units * zero_unless(is_free, rhs)
+    balanced = lambda v: max_abs(v[:size] / factors.scale[:size])
+    offset = jnp.minimum(
+        ratio(balanced(base.w - answer), balanced(answer)), lax.stop_gradient(problem.tol)
+    )
+    solved = linear.solve_symmetric(problem, model.x, factors, multiply, trusted, rhs, offset)
+    return units * zero_unless(is_free, solved)

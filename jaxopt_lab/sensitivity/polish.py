@@ -1,0 +1,114 @@
+"""The point at which a minimum is linearised: one Newton step on from the solver's answer.
+
+The eigenvalues of a symmetry are as large as the gradient that a solver has left, and could not be
+told from real curvature. The step takes that gradient from `tol` down to rounding.
+
+The same trial moves each variable on which no derivative depends. If its slope stays zero it is
+unused. Otherwise the minimum is of higher order, and no linear system gives its derivative.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lab.core import precision
+from jaxopt_lab.core.problem import Problem
+from jaxopt_lab.linalg.matrix_free import Operator
+from jaxopt_lab.linalg.vectors import join
+from jaxopt_lab.sensitivity.active_set import ActiveSet, Kkt, identify, ranges
+from jaxopt_lab.sensitivity.central_path import BarrierTerms
+from jaxopt_lab.sensitivity.factorisation import factorise
+from jaxopt_lab.sensitivity.linear import Factors
+from jaxopt_lab.xla import loops
+
+
+class Polished(NamedTuple):
+    """The point `w`, with its active set.
+
+    Attributes:
+        is_flat: The entries on which no derivative depends. They are held where they are.
+        is_pinned: As in `Kkt`.
+        factors: None if the Hessian is an operator, which a loop cannot carry.
+    """
+
+    w: Array
+    active: ActiveSet
+    is_flat: Array
+    is_pinned: Array
+    is_higher_order: Array
+    factors: Factors | None
+
+
+class _Visit(NamedTuple):
+    """`is_reduced` says that dependent constraints have been released, which moves multipliers."""
+
+    found: Polished
+    following: Array
+    error: Array
+    count: Array
+    is_reduced: Array
+    is_going: Array
+
+
+def displaced(problem: Problem, x: Array, chosen: Array) -> Array:
+    """`x` with the `chosen` entries moved by half their digits."""
+    sizes = precision.secant_step(x) * jnp.where(x == 0, 1.0, jnp.abs(x))
+    return jnp.where(chosen, problem.beside(x, sizes), x)
+
+
+def polish(
+    problem: Problem, given: Array, ok: Array, is_solution: Array, terms: BarrierTerms | None
+) -> Polished:
+    """Only a solution is polished. On the central path, `terms` take the place of an active set.
+
+    The given point, the trial and any later points are turns of one loop, with one Hessian.
+    """
+    size, diagonal = problem.size, None if terms is None else terms.diagonal()
+    is_exact = jnp.asarray(True) if terms is None else ~terms.is_on
+    is_solution, is_variable = is_solution & is_exact, jnp.arange(given.size) < size
+
+    def examine(kkt: Kkt, wanted: Array) -> Polished:
+        active = identify(problem, kkt, wanted & ok & is_exact)
+        is_flat = is_variable & ~active.held & (kkt.terms((~active.held).astype(given.dtype)) == 0)
+        is_flat &= is_exact
+        held = active.held if terms is None else terms.relax(active.held)
+        active, no = active._replace(held=held | is_flat), jnp.asarray(False)
+        return Polished(kkt.w, active, is_flat, kkt.is_pinned, no, None)
+
+    def factorised(kkt: Kkt, found: Polished, wanted: Array, may_release: Array) -> Polished:
+        if isinstance(kkt.hessian, Operator):
+            return found
+        basis, factors = factorise(problem, kkt, found.active, diagonal, wanted, may_release)
+        return found._replace(
+            w=basis.w, active=found.active._replace(held=basis.held), factors=factors
+        )
+
+    def visit(last: _Visit) -> _Visit:
+        w, is_first = last.following, last.count == 0
+        kkt, is_trial = Kkt.at(problem, w), (last.count == 1) & ~last.is_reduced
+        found = loops.select(is_first, examine(kkt, is_first), last.found._replace(factors=None))
+        has_slope = is_trial & jnp.any(found.is_flat & (kkt.residual != 0))
+        found = found._replace(w=w, is_higher_order=found.is_higher_order | has_slope)
+        kkt = kkt._replace(is_pinned=found.is_pinned | found.is_flat)
+
+        error = found.active.error(problem, kkt)
+        stepped = jnp.clip(given + found.active.move, *ranges(problem))
+        trial = join([displaced(problem, stepped[:size], found.is_flat[:size]), stepped[size:]])
+        kept = jnp.where(is_trial, jnp.where(error < last.error, stepped, given), w)
+        following = jnp.where(is_first, trial, kept)
+        is_moving = is_solution & (is_first | is_trial) & jnp.any(following != w)
+
+        found = factorised(kkt, found, ~is_moving, is_solution & ~last.is_reduced)
+        is_reduced = is_solution & ~last.is_reduced & jnp.any(found.w != w)
+        is_reduced &= not problem.has_affine_rows
+        following, is_going = jnp.where(is_moving, following, found.w), is_moving | is_reduced
+        return _Visit(found, following, error, last.count + 1, is_reduced, is_going)
+
+    def blank() -> Polished:
+        kkt = Kkt.at(problem, given)
+        return factorised(kkt, examine(kkt, ok), ok, ok)
+
+    zero, count, no = jnp.zeros((), given.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
+    start = _Visit(loops.placeholder(blank), given, zero, count, no, ~no)
+    return loops.while_loop(lambda last: last.is_going, visit, start).found
