@@ -151,7 +151,7 @@ class _Site:
         # Second derivatives by differences have half the digits.
         accuracy = 20 * eps(tol) if problem.derivative_order() == 2 else precision.half_digits(tol)
         rounding = accuracy * jnp.maximum(max_abs(hessian), max_abs(of_rows))
-        shares, gap = self._duality(gradient, weights, hessian, rounding)
+        fractions, gap = self._duality(gradient, weights, hessian, rounding)
         signed = dataclasses.replace(problem, objective=Partial(_times, sign, problem.objective))
         at = self.at._replace(fun=sign * self.fun, gradient=sign * self.at.gradient)
         plain = DenseMatrix(hessian / self.lengths[:, None] / self.lengths[None, :])
@@ -162,7 +162,7 @@ class _Site:
         blur = jnp.where(error <= tol, jnp.clip(10 * jnp.sqrt(error), tol, jnp.sqrt(tol)), tol)
         active = normals.distances <= blur
         counted = active & ~self.is_twin
-        strong = self.is_equality | (counted & (shares > blur))
+        strong = self.is_equality | (counted & (fractions > blur))
         loose = _Tangents.of(hessian, normals.matrix, strong, tol)
         tight = _Tangents.of(hessian, normals.matrix, counted, tol)
         licq = jnp.sum(~tight.exists) == jnp.sum(counted)
@@ -205,10 +205,10 @@ class _Site:
     ) -> tuple[Array, Array]:
         """Each multiplier relative to its curvature, and the duality gap."""
         normals, known = self.normals, jnp.where(all_finite(hessian), hessian, 0.0)
-        slope, bend = max_abs(gradient), max_abs(known)
-        unit = jnp.minimum(jnp.maximum(slope, bend), 1.0)
+        slope, steepest = max_abs(gradient), max_abs(known)
+        unit = jnp.minimum(jnp.maximum(slope, steepest), 1.0)
         floor = jnp.maximum(
-            precision.secant_step(slope) * slope, precision.half_digits(slope) * bend
+            precision.secant_step(slope) * slope, precision.half_digits(slope) * steepest
         )
         floor = jnp.where(unit > 0, jnp.maximum(unit, floor), 1.0)
 
@@ -218,7 +218,7 @@ class _Site:
         scales = jnp.maximum(jnp.abs(values), vecmat(jnp.abs(gradient), jnp.abs(vectors)))
         errors = left / jnp.maximum(scales, floor)
         curvatures = jnp.abs(jnp.sum(matmul(normals.matrix, known) * normals.matrix, axis=1))
-        shares = jnp.abs(weights) / jnp.maximum(curvatures, floor)
+        fractions = jnp.abs(weights) / jnp.maximum(curvatures, floor)
 
         # The objective minus the least value of the Lagrangian's quadratic model.
         is_curved = values > rounding
@@ -226,7 +226,7 @@ class _Site:
         falls = jnp.where(is_curved, left * (left / jnp.where(is_curved, 2 * values, 1.0)), falls)
         gap = dot(weights, jnp.where(weights == 0, 0.0, self.slacks)) + jnp.sum(falls)
         gap = jnp.where(jnp.all(values >= -rounding), gap, jnp.nan)
-        return shares, gap
+        return fractions, gap
 
 
 class _Tangents(NamedTuple):

@@ -22,7 +22,7 @@ from jaxopt_lab.linalg.krylov import Linear, transposed
 from jaxopt_lab.linalg.vectors import dot, join, max_abs, ratio
 from jaxopt_lab.sensitivity import central_path, curvature, linear
 from jaxopt_lab.sensitivity.active_set import Kkt
-from jaxopt_lab.sensitivity.central_path import BarrierTerms
+from jaxopt_lab.sensitivity.barrier_terms import BarrierTerms
 from jaxopt_lab.sensitivity.diagnosis import is_in_box
 from jaxopt_lab.sensitivity.gates import Change, nan_unless, zero_unless
 from jaxopt_lab.sensitivity.linear import Factors

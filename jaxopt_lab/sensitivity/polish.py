@@ -17,7 +17,7 @@ from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg.matrix_free import Operator
 from jaxopt_lab.linalg.vectors import join
 from jaxopt_lab.sensitivity.active_set import ActiveSet, Kkt, identify, ranges
-from jaxopt_lab.sensitivity.central_path import BarrierTerms
+from jaxopt_lab.sensitivity.barrier_terms import BarrierTerms
 from jaxopt_lab.sensitivity.factorisation import factorise
 from jaxopt_lab.sensitivity.linear import Factors
 from jaxopt_lab.xla import loops

@@ -11,7 +11,6 @@ from jax import Array
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.core.stopping import decrease_along
-from jaxopt_lab.linalg.interface import Saddle
 from jaxopt_lab.linalg.vectors import (
     all_finite,
     dot,
@@ -21,8 +20,9 @@ from jaxopt_lab.linalg.vectors import (
     scatter_pattern,
 )
 from jaxopt_lab.solvers.interior_point.merit import Measure
+from jaxopt_lab.solvers.interior_point.primal_dual import PrimalDual
 from jaxopt_lab.solvers.interior_point.slacks import Slacks
-from jaxopt_lab.solvers.interior_point.state import Newton, State, Variables
+from jaxopt_lab.solvers.interior_point.state import Newton, State
 
 # The shift that all but holds a variable, and yet lets the equalities move it if they must.
 _HELD = 1e6
@@ -58,7 +58,8 @@ def newton_step(problem: Problem, state: State) -> Newton:
     rows, lengths, sizes = state.variables.rows(problem), state.lengths, state.hessian.magnitudes()
     gradient = jnp.where(phase.restoring, 0.0, at.gradient)
     central = measure.central(slacks)
-    descent, curvatures = jnp.maximum(central - phase.barrier / measure.ranges, 0.0), duals / slacks
+    descent = jnp.maximum(central - phase.barrier / measure.ranges, 0.0)
+    equations = PrimalDual(problem, state.variables, descent)
 
     # Each variable is regularised by its own terms, so a shift of one makes any Hessian definite.
     terms = jnp.abs(gradient) + at.jacobian.magnitudes().rmv(jnp.abs(rows)) + sizes.mv(lengths)
@@ -73,34 +74,32 @@ def newton_step(problem: Problem, state: State) -> Newton:
     load = _PERTURBATION * shift * lengths * scatter_pattern(x, search.escapes)
 
     residual = measure.residual(at.constraints, slacks)
-    # For a row with a limit like 1e30 these overflow, and any huge number leaves the row as free.
-    give = jnp.where(phase.restoring, jnp.minimum(jnp.square(state.units.rows), huge(x)), 0.0)
-    inverses = layout.of_rows(jnp.minimum(slacks / duals, huge(x)))
-    centring = layout.of_rows(descent - duals)
-    top = at.jacobian.rmv(rows) - gradient + layout.on_variables(descent, signed=True)
-    bottom = inverses * centring - give * rows - residual - search.correction
-    diagonal = layout.on_variables(curvatures) + shift
-    dual_shift = inverses + jnp.where(phase.restoring, give, _stabilisation(problem, state))
-    system = Saddle(state.hessian, diagonal, at.jacobian, dual_shift, layout.free, metric)
+    dual_shift = jnp.where(phase.restoring, jnp.minimum(jnp.square(state.units.rows), huge(x)), 0.0)
+    top, bottom = equations.right_side(gradient, at.jacobian)
+    bottom = bottom - dual_shift * rows - residual - search.correction
+    dual_shift = jnp.where(phase.restoring, dual_shift, _stabilisation(problem, state))
+    system = equations.system(state.hessian, at.jacobian)
+    system = system._replace(
+        shift=system.shift + shift, dual_shift=system.dual_shift + dual_shift, metric=metric
+    )
     factor = problem.algebra.factor(system)
     dx, y = factor.solve(system, top + jnp.where(escapes, load, 0.0), bottom)
-    d_slacks = layout.spread(dx, inverses * (centring + y), signed=True)
-    d_slacks = jnp.where(layout.present, d_slacks, 0.0)
     # The multipliers stay central where a term has levelled off, and so remain positive.
-    d_duals = central - duals - curvatures * d_slacks
+    direction = equations.direction(dx, y, central)
+    d_slacks = direction.slacks
 
     change = (at.jacobian.mv(dx) - layout.of_rows(d_slacks)) / state.units.rows
     slope = jnp.where(phase.restoring, dot(residual / state.units.rows, change), dot(gradient, dx))
     slope -= dot(descent, jnp.minimum(d_slacks, _WIDEST * slacks))
     curvature, damping = dot(dx, state.hessian.mv(dx)), dot(shift * dx, dx)
     square, reach = dot(metric * dx, dx), max_abs(dx / lengths)
-    decrement = curvature + damping + dot(curvatures * d_slacks, d_slacks)
+    decrement = curvature + damping + dot(equations.curvatures * d_slacks, d_slacks)
     decrement = jnp.abs(jnp.where(phase.restoring, slope, decrement))
     rounding = dot(jnp.abs(dx), sizes.mv(jnp.abs(dx)))
     # A step this long comes from a matrix that is singular but for rounding, and needs a shift.
     is_wild = (reach * precision.half_digits(x) > 1) & (search.shift == 0)
     return Newton(
-        direction=Variables(dx, d_slacks, d_duals, -y[: problem.n_eq]),
+        direction=direction,
         usable=factor.has_minimum & all_finite(dx, y) & ~is_wild,
         slope=slope,
         decrement=decrement,
