@@ -7,6 +7,7 @@ turn and shift, so its Hessian has six zero eigenvalues; the distances do not no
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -29,6 +30,7 @@ def energy(atoms, steepness):
     return jnp.sum(attraction * (attraction - 2))
 
 
+@jax.jit
 def relaxed_distances(steepness):
     return distances(jl.minimize(energy, START, (steepness,)).x)
 

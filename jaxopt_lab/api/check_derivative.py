@@ -60,11 +60,11 @@ class DerivativeReport:
 
     def __str__(self) -> str:
         summary = {
-            Agreement.AGREES: "The derivative agrees with differences. The worst entry is",
-            Agreement.DISAGREES: "The derivative disagrees with differences, in",
-            Agreement.KINK: "The function has a kink or a jump here, and no derivative, in",
+            Agreement.AGREES: "The derivative agrees with differences. It is furthest off for",
+            Agreement.DISAGREES: "The derivative disagrees with differences, for",
+            Agreement.KINK: "The function has a kink or a jump here, and no derivative, for",
             Agreement.UNDECIDED: "The values are too noisy or not finite. Use float64 or a "
-            "smaller tol, and see that the solves succeed. The entry in doubt is",
+            "smaller tol, and see that the solves succeed. That concerns",
         }
         lines = [f"{self.kind.name}", f"{summary[self.kind]} {self.entry}."]
         lines.append(f"  derivative   {self.derivative:.6g}")
@@ -117,7 +117,7 @@ def check_derivative(fun: Callable[..., Any], *args: Any) -> DerivativeReport:
         values = (run := jax.jit(results))(varied)
     except jax.errors.JAXTypeError:  # Python's own control flow needs concrete values.
         values = (run := results)(varied)
-    outputs = _parts("result", jax.tree.flatten_with_path(values)[0], is_input=False)
+    outputs = _parts("the result", jax.tree.flatten_with_path(values)[0], is_input=False)
     if not outputs:
         raise TypeError("fun must return a floating-point number, or a pytree that holds one.")
 
@@ -234,9 +234,7 @@ def _report(
     # A result that should be zero is what a solve's tolerance leaves, and has no scale of its own.
     level = precision.mismatch(like)
     is_zero = (np.array([part.size for part in outputs])[:, None] <= level) & (off * sizes <= level)
-    is_zero &= (
-        (jacobian == 0) | (np.abs(value) <= _MARGIN * error) | (np.abs(value) < _RESOLVED * off)
-    )
+    is_zero &= np.fmin(np.abs(jacobian), np.abs(value) - _MARGIN * error) <= _RESOLVED * off
     is_between = ~(np.abs(jacobian - (left.value + right.value) / 2) > gap / 2 + of_sides)
     kinds = np.select(
         [is_zero, is_kink & is_between, is_off, ~(_MARGIN * error <= _RESOLVED * typical)],
@@ -245,6 +243,6 @@ def _report(
     )
     badness = np.nan_to_num(np.fmax(off, np.where(is_kink, gap, 0)) * ~is_zero / typical)
     worst = np.unravel_index(np.argmax(np.where(kinds == kinds.max(), badness, -1)), kinds.shape)
-    entry = f"that of {outputs[worst[0]].name} with respect to {inputs[worst[1]].name}"
+    entry = f"{outputs[worst[0]].name} with respect to {inputs[worst[1]].name}"
     numbers = (float(v[worst]) for v in (jacobian, value, error, left.value, right.value))
     return DerivativeReport(Agreement(kinds[worst]), entry, *numbers)

@@ -21,7 +21,7 @@ _MEMORY, _MOST_STEPS, _MOST_IDLE_STEPS = 6, 24, 4
 
 
 class Refined(NamedTuple):
-    """An iterate, with the largest entries of its residual and of its correction."""
+    """An iterate, with its residual and the largest entry of its correction."""
 
     x: Array
     residual: Array
@@ -60,10 +60,12 @@ def refine(
     def advance(s: _State) -> _State:
         residual = rhs - multiply(s.x)
         correction = inverse(residual)
-        new, best = Refined(s.x, max_abs(residual), max_abs(correction)), s.best
-        is_closer = 2 * new.correction < best.correction
-        is_closer &= (new.residual <= acceptable) | (best.residual > acceptable)
-        is_closer |= (2 * new.residual < best.residual) & (new.correction < 2 * best.correction)
+        new, best = Refined(s.x, residual, max_abs(correction)), s.best
+        left, least = max_abs(residual), max_abs(best.residual)
+        is_closer = (2 * new.correction < best.correction) & (
+            (left <= acceptable) | (least > acceptable)
+        )
+        is_closer |= (2 * left < least) & (new.correction < 2 * best.correction)
         is_quiet = is_noise(residual, s.x) & (s.steps > 0)
         is_closer |= (s.steps <= 1) | is_quiet
         # A large correction for such a residual repeats what the first has added in a null direction.
@@ -104,7 +106,7 @@ def refine(
         zeros,
         rows,
         rows,
-        Refined(zeros, size, size),
+        Refined(zeros, rhs, size),
         0 * size,
         count,
         count,

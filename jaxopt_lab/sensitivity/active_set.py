@@ -21,7 +21,7 @@ from jax import Array
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg.interface import Matrix, Saddle
-from jaxopt_lab.linalg.vectors import finite_or_zero, join, max_abs
+from jaxopt_lab.linalg.vectors import finite_or_zero, join, max_abs, ratio
 from jaxopt_lab.sensitivity import curvature
 from jaxopt_lab.sensitivity.linear import Factors, regularised
 from jaxopt_lab.xla import loops
@@ -38,6 +38,7 @@ class Kkt(NamedTuple):
             `x log x` is not in float32 below 1e-19. They are held where they are.
     """
 
+    x: Array
     w: Array
     residual: Array
     hessian: Matrix
@@ -53,27 +54,23 @@ class Kkt(NamedTuple):
             slack = jnp.minimum(x - problem.lower, problem.upper - x)
             is_pinned = (slack <= precision.noise(x)) & ~jnp.isfinite(hessian.row_norms())
             hessian = hessian.finite_part()
-        return cls(w, residual, hessian, problem.jacobian(x), jnp.pad(is_pinned, (0, rows.size)))
+        return cls(x, w, residual, hessian, problem.jacobian(x), jnp.pad(is_pinned, (0, rows.size)))
 
     def terms(self, sizes: Array) -> Array:
         """`|∂F/∂w| sizes`."""
         magnitudes = self.hessian.magnitudes(), self.jacobian.magnitudes()
-        return _product(*magnitudes, *jnp.split(sizes, [self.size]))
+        return _product(*magnitudes, *jnp.split(sizes, [self.x.size]))
 
     def residual_after(self, move: Array) -> Array:
-        dx, d_rows = jnp.split(move, [self.size])
+        dx, d_rows = jnp.split(move, [self.x.size])
         return self.residual + _product(self.hessian, self.jacobian, dx, -d_rows)
-
-    @property
-    def size(self) -> int:
-        return jax.eval_shape(self.hessian.row_norms).size
 
     def system(self, held: Array, row_scales: Array, diagonal: Array | None = None) -> Saddle:
         """The Newton system of the entries that are not held, with `diagonal` added to `∂F/∂w`.
 
         Its unknown for a row is the change of the multiplier over `-row_scales`.
         """
-        size, zeros = held.size - row_scales.size, jnp.zeros_like(self.w)
+        size, zeros = self.x.size, jnp.zeros_like(self.w)
         diagonal = zeros if diagonal is None else diagonal
         inactive, dual_shift = held[size:], row_scales * diagonal[size:] * row_scales
         rows = self.jacobian.scale_rows(jnp.where(inactive, 0.0, row_scales))
@@ -90,7 +87,7 @@ class ActiveSet(NamedTuple):
         at_low: Whether a held entry is at its lower end.
         row_scales: Multiply the rows in the Newton system.
         weights: Give all residuals the same unit, and all distances too if they are divided.
-        move: Newton's step on this set, if the point is not already right to rounding.
+        move: Newton's step on this set, if one has been taken.
         verified: False if no set was found on which all signs are right.
     """
 
@@ -120,34 +117,62 @@ def ranges(problem: Problem) -> tuple[Array, Array]:
     return join([problem.lower, jnp.asarray(least)]), join([problem.upper, jnp.asarray(most)])
 
 
-def identify(problem: Problem, kkt: Kkt, wanted: Array) -> ActiveSet:
-    """The active set at a solution. Unless it is `wanted`, the work may be left out."""
+class Reading(NamedTuple):
+    """The active set as the point shows it.
+
+    Attributes:
+        error: That of the set, relative to the terms of the conditions.
+        may_change: The entries that are not clear, of which the `undecided` ones are least so.
+        barrier: The diagonal of an interior-point step for the latter.
+        per_term: The inverse of each residual's terms; `per_length` is that of each entry's scale.
+    """
+
+    active: ActiveSet
+    error: Array
+    may_change: Array
+    undecided: Array
+    barrier: Array
+    per_term: Array
+    per_length: Array
+
+
+def read(problem: Problem, kkt: Kkt) -> Reading:
     w, residual, size = kkt.w, kkt.residual, problem.size
     terms = jnp.abs(residual) + kkt.terms(jnp.abs(w))
     per_term, small = finite_or_zero(1 / terms), precision.half_digits(w)
     per_length = kkt.terms(per_term)
     weights = finite_or_zero(jnp.sqrt(per_term) / jnp.sqrt(per_length))
     row_scales = _row_scales(kkt, jnp.abs(w[:size]), terms[:size]) if problem.n_rows else w[:0]
-    none = jnp.zeros_like(w, bool)
-    seen = ActiveSet(none, none, row_scales, weights, jnp.zeros_like(w), jnp.asarray(True))
-    is_rough = lambda of: of.error(problem, kkt) > precision.rounding(w) * max_abs(weights * terms)
+    held = at_low = may_change = undecided = jnp.zeros_like(w, bool)
+    barrier = zeros = jnp.zeros_like(w)
+    if has_inequalities(problem):
+        low, high = ranges(problem)
+        at_low = (residual > 0) | (jnp.arange(w.size) >= size)
+        at_low = jnp.where(kkt.is_pinned, w - low < high - w, at_low)
+        distance = jnp.where(at_low, w - low, high - w)
+        pressing = jnp.maximum(jnp.where(at_low, residual, -residual), 0.0)
+        apart, pressed = distance * per_length, pressing * per_term
+        least, most = jnp.minimum(apart, pressed), jnp.maximum(apart, pressed)
+        is_open = (low < high) & ~kkt.is_pinned
+        undecided = (least > small) & (distance < jnp.inf) & is_open
+        may_change = undecided | ((most < small**0.5) & is_open)
+        barrier = jnp.where(undecided, pressing / distance, 0.0)
+        held = (apart < pressed) | (distance <= 0) | kkt.is_pinned
+    active = ActiveSet(held, at_low, row_scales, weights, zeros, jnp.asarray(True))
+    error = ratio(active.error(problem, kkt), max_abs(weights * terms))
+    return Reading(active, error, may_change, undecided, barrier, per_term, per_length)
+
+
+def verify(problem: Problem, kkt: Kkt, reading: Reading, wanted: Array) -> ActiveSet:
+    """If `wanted`, the set on which Newton's step leaves all signs right, and that step.
+
+    Otherwise, or if there is none, the set is that of the reading.
+    """
+    seen, _, may_change, undecided, barrier, per_term, per_length = reading
     if not has_inequalities(problem):
         step = lambda: _newton_step(problem, kkt, seen)
-        return seen._replace(move=loops.when(wanted & is_rough(seen), step, seen.move))
-
-    low, high = ranges(problem)
-    at_low = jnp.where(
-        kkt.is_pinned, w - low < high - w, (residual > 0) | (jnp.arange(w.size) >= size)
-    )
-    distance = jnp.where(at_low, w - low, high - w)
-    pressing = jnp.maximum(jnp.where(at_low, residual, -residual), 0.0)
-    apart, pressed = distance * per_length, pressing * per_term
-    least, most = jnp.minimum(apart, pressed), jnp.maximum(apart, pressed)
-    is_open = (low < high) & ~kkt.is_pinned
-    undecided = (least > small) & (distance < jnp.inf) & is_open
-    may_change = ((least > small) | (most < small**0.5)) & is_open
-    barrier = jnp.where(undecided, pressing / distance, 0.0)
-    seen = seen._replace(held=(apart < pressed) | (distance <= 0) | kkt.is_pinned, at_low=at_low)
+        return seen._replace(move=loops.when(wanted, step, seen.move))
+    (low, high), small = ranges(problem), precision.half_digits(kkt.w)
 
     def turn(carry: tuple[ActiveSet, Array]) -> tuple[ActiveSet, Array]:
         found, count = carry
@@ -155,19 +180,17 @@ def identify(problem: Problem, kkt: Kkt, wanted: Array) -> ActiveSet:
         move = _newton_step(problem, kkt, found, jnp.where(is_interior, barrier, 0.0))
         after = kkt.residual_after(move) * per_term
         # An interior-point step takes an entry that belongs at its end more than half way there.
-        reached = w + jnp.where(is_interior & undecided, 2 * move, move)
+        reached = kkt.w + jnp.where(is_interior & undecided, 2 * move, move)
         beyond = jnp.maximum(low - reached, reached - high) > small / per_length
         wrong = may_change & jnp.where(held, jnp.where(at_low, after, -after) < -small, beyond)
         at_low, verified = jnp.where(held, at_low, reached < low), ~(is_interior | jnp.any(wrong))
-        return found._replace(
-            held=held ^ wrong, at_low=at_low, move=move, verified=verified
-        ), count + 1
+        found = found._replace(held=held ^ wrong, at_low=at_low, move=move, verified=verified)
+        return found, count + 1
 
-    is_needed = wanted & (is_rough(seen) | jnp.any(may_change))
-    first = seen._replace(held=seen.held & ~undecided, verified=~is_needed)
+    first = seen._replace(held=seen.held & ~undecided, verified=~wanted)
     going = lambda carry: ~carry[0].verified & (carry[1] < _MOST_TURNS)
     found = loops.while_loop(going, turn, (first, jnp.zeros((), jnp.int32)))[0]
-    return loops.select(found.verified & is_needed, found, seen._replace(verified=found.verified))
+    return loops.select(found.verified & wanted, found, seen._replace(verified=found.verified))
 
 
 def _to_ends(problem: Problem, kkt: Kkt, at_low: Array) -> Array:

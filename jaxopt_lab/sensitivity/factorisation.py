@@ -43,8 +43,11 @@ def factorise(
     diagonal: Array | None,
     wanted: Array,
     may_release: Array,
-) -> tuple[Basis, Factors]:
-    """The constraints that stay active, and the factors of their system if those are `wanted`."""
+) -> tuple[Basis, Factors, Array]:
+    """The constraints that stay active, and the factors of their system if those are `wanted`.
+
+    The last result estimates the norm of its inverse, after equilibration.
+    """
     size, least = problem.size, precision.noise(kkt.w)
     roots = jnp.sqrt(jnp.abs(kkt.hessian.diagonal()))
 
@@ -52,8 +55,8 @@ def factorise(
         system = kkt.system(basis.held, active.row_scales, diagonal)
         return Factors.of(problem, regularised(system, level))
 
-    def turn(carry: tuple[Basis, Factors, Array, Array, Array]) -> tuple:
-        basis, _, level, count, _ = carry
+    def turn(carry: tuple[Basis, Factors, Array, Array, Array, Array]) -> tuple:
+        basis, _, _, level, count, _ = carry
         factors = factors_of(basis, level)
         probe = join([roots, 1 / factors.scale[size:]]) * scatter_pattern(kkt.w)
         dx, y = jnp.split(factors.solve(jnp.where(basis.held, 0.0, probe)), [size])
@@ -64,12 +67,13 @@ def factorise(
             reduced, has_released = _release(problem, kkt, active, basis, factors, y)
             has_released &= may_release & is_stable & (count + 1 < _MOST_FACTORISATIONS)
             basis, is_going = loops.select(has_released, reduced, basis), is_going | has_released
-        return basis, factors, level, count + 1, is_going
+        gain = max_abs(join([roots * dx, y / factors.scale[size:]]))
+        return basis, factors, gain, level, count + 1, is_going
 
     basis, zero = Basis(kkt.w, kkt.residual, active.held), jnp.zeros((), kkt.w.dtype)
     blank = loops.placeholder(lambda: factors_of(basis, zero))
-    start = basis, blank, zero, jnp.zeros((), jnp.int32), wanted
-    return loops.while_loop(lambda carry: carry[4], turn, start)[:2]
+    start = basis, blank, zero, zero, jnp.zeros((), jnp.int32), wanted
+    return loops.while_loop(lambda carry: carry[5], turn, start)[:3]
 
 
 def _release(

@@ -22,7 +22,7 @@ from jaxopt_lab.linalg.matrix_free import IterativeFactor, Operator
 from jaxopt_lab.linalg.refinement import Refined, refine
 from jaxopt_lab.linalg.sparse.banded import BandedFactor
 from jaxopt_lab.linalg.sparse.scaling import equilibrate
-from jaxopt_lab.linalg.vectors import join, max_abs
+from jaxopt_lab.linalg.vectors import finite_or_zero, join, max_abs
 from jaxopt_lab.xla import loops
 
 # A right-hand side from autodiff is good to about this many roundings.
@@ -108,9 +108,8 @@ def solve(
     def checked(solver: Solver, floor: Array) -> Callable[[Any, Array], Array]:
         def run(b: Array) -> Array:
             found = solver(b)
-            is_solved = (found.correction <= precision.secant_step(b) / 2) | (
-                found.residual <= floor
-            )
+            is_solved = found.correction <= precision.secant_step(b) / 2
+            is_solved |= max_abs(found.residual) <= floor
             return jnp.where(jnp.any(b != 0), jnp.where(is_solved, found.x, jnp.nan), b)
 
         return lambda _, b: lanewise(run, b)
@@ -131,11 +130,11 @@ def by_iteration(inverse: Linear, scale: Array, multiply: Linear | None = None) 
 
     def solver(b: Array) -> Refined:
         x = inverse(b)
-        has_failed, size = ~jnp.all(jnp.isfinite(x)), max_abs(scale * b)
-        x, residual = jnp.where(has_failed, 0.0, x), jnp.where(has_failed, size, 0.0)
+        has_failed = ~jnp.all(jnp.isfinite(x))
+        x, residual = jnp.where(has_failed, 0.0, x), jnp.where(has_failed, b, 0.0)
         if multiply is not None:
-            residual = max_abs(scale * (b - multiply(x)))
-        return Refined(x, residual, residual / size)
+            residual = b - multiply(x)
+        return Refined(x, scale * residual, max_abs(scale * residual) / max_abs(scale * b))
 
     return solver
 
@@ -169,7 +168,13 @@ def solve_symmetric(
         is_noise = lambda residual, v: max_abs(residual[:size]) <= level * terms(v)
         acceptable = tolerances.relative * max_abs(b)
         v, residual, correction = refine(*scaled, b, acceptable, is_noise)
-        return Refined(scale * v, residual, jnp.where(residual <= acceptable, 0.0, correction))
+        # Equilibration magnifies a variable that hardly matters, and the rounding in its terms.
+        sizes = finite_or_zero(jnp.maximum(jnp.abs(x), 1.0) / columns)
+        weights = jnp.fmax(sizes / max_abs(sizes), precision.secant_step(x))
+        weights = jnp.pad(weights, (0, b.size - x.size), constant_values=1)
+        is_small = max_abs(weights * residual) <= tolerances.relative * max_abs(weights * b)
+        is_small |= max_abs(residual) <= acceptable
+        return Refined(scale * v, residual, jnp.where(is_small, 0.0, correction))
 
     level = _ROUNDINGS * precision.rounding(x)
     solvers = (functools.partial(solver, v) for v in (level, level + _ROUNDINGS * offset))

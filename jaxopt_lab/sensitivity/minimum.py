@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lab.batching.rule import lanewise
+from jaxopt_lab.core import kkt
 from jaxopt_lab.core.certificate import certify
 from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.core.status import Status
@@ -40,8 +41,7 @@ class Minimum(Conditions):
     Attributes:
         is_certified: Whether a success comes with multipliers and the certificate. If not, both
             are found here, and a point that is not stationary gets NaN.
-        is_given: Whether the point is the user's, and so is held to `tol` itself. A method without
-            derivatives locates a minimum less well than that.
+        is_given: Whether the point is the user's, and so is held to `tol` as it stands.
     """
 
     is_certified: bool = True
@@ -52,9 +52,8 @@ class Minimum(Conditions):
         problem = curvature.with_curvature(change.tree, purpose)
         is_solution, barrier, is_stationary = status == Status.CONVERGED, operand, None
         if not self.is_certified:
-            tol = problem.tol if self.is_given else jnp.sqrt(problem.tol)
-            loose = dataclasses.replace(problem, tol=tol)
-            found, is_stationary = lanewise(_certified, *lax.stop_gradient((loose, point)))
+            given = lax.stop_gradient((problem, point))
+            found, is_stationary = lanewise(_certified, *given, self.is_given)
             is_stationary |= ~is_solution
             point, change = _placed_at(found, point), change.nan_unless(is_stationary)
         if barrier is not None:
@@ -71,8 +70,11 @@ def _placed_at(value: Any, moving: Any) -> Any:
     return jax.tree.map(lambda v, m: v + (m - lax.stop_gradient(m)), value, moving)
 
 
-def _certified(problem: Problem, point: Point) -> tuple[Point, Array]:
-    """The point with the multipliers that fit it best, and whether it is a minimum."""
+def _certified(problem: Problem, point: Point, is_given: bool) -> tuple[Point, Array]:
+    """The point with the multipliers that fit it best, and whether it is a minimum.
+
+    Values alone locate one only to half the digits, so a solver's point gets a Newton step first.
+    """
     at = problem.linearise(problem.clip(point.x))
     multipliers = point.multipliers
     if problem.n_rows:
@@ -80,11 +82,14 @@ def _certified(problem: Problem, point: Point) -> tuple[Point, Array]:
         multipliers = normals.multipliers(problem, fit_weights(problem, normals, at.gradient))
     elif problem.has_bounds:
         multipliers = problem.report(at.x, at.fun, at.gradient, 0).multipliers
-    found = certify(
-        problem, at, multipliers.rows, curvature.hessian(problem, at.x, multipliers.rows)
-    )
-    is_minimum = (found.error <= problem.tol) & is_in_box(problem, point.x)
-    return Point(at.x, point.fun, multipliers), is_minimum
+    found = Point(at.x, point.fun, multipliers)
+    rows, hessian = multipliers.rows, curvature.hessian(problem, at.x, multipliers.rows)
+    if not is_given:
+        problem = dataclasses.replace(problem, tol=jnp.sqrt(problem.tol))
+        system = kkt.Conditions.of(problem, at, rows, hessian.finite_part())
+        at = problem.linearise(problem.clip(at.x + system.newton(True)[1](system.here).x))
+    is_minimum = certify(problem, at, rows, hessian).error <= problem.tol
+    return found, is_minimum & is_in_box(problem, point.x)
 
 
 def _central(problem: Problem, point: Point, ok: Array, barrier: Array) -> tuple[Point, Array]:
@@ -109,8 +114,8 @@ def _tangent(
     active, factors = base.active, base.factors
     diagonal = None if terms is None else terms.diagonal()
     if factors is None:
-        kkt = Kkt.at(lax.stop_gradient(problem), base.w)
-        system = kkt.system(active.held, active.row_scales, lax.stop_gradient(diagonal))
+        at = Kkt.at(lax.stop_gradient(problem), base.w)
+        system = at.system(active.held, active.row_scales, lax.stop_gradient(diagonal))
         factors = Factors.of(problem, system)
     model = _Model.at(problem, _placed_at(base.w, w), by_residuals=not factors.is_iterative)
     d_conditions = change.of(model.conditions)

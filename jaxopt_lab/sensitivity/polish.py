@@ -1,7 +1,8 @@
 """The point at which a minimum is linearised: one Newton step on from the solver's answer.
 
 The eigenvalues of a symmetry are as large as the gradient that a solver has left, and could not be
-told from real curvature. The step takes that gradient from `tol` down to rounding.
+told from real curvature. The step takes that gradient from `tol` down to rounding. It is left
+out if the matrix is so far from singular that it would change nothing.
 
 The same trial moves each variable on which no derivative depends. If its slope stays zero it is
 unused. Otherwise the minimum is of higher order, and no linear system gives its derivative.
@@ -16,7 +17,7 @@ from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
 from jaxopt_lab.linalg.matrix_free import Operator
 from jaxopt_lab.linalg.vectors import join
-from jaxopt_lab.sensitivity.active_set import ActiveSet, Kkt, identify, ranges
+from jaxopt_lab.sensitivity.active_set import ActiveSet, Kkt, ranges, read, verify
 from jaxopt_lab.sensitivity.barrier_terms import BarrierTerms
 from jaxopt_lab.sensitivity.factorisation import factorise
 from jaxopt_lab.sensitivity.linear import Factors
@@ -57,6 +58,10 @@ def displaced(problem: Problem, x: Array, chosen: Array) -> Array:
     return jnp.where(chosen, problem.beside(x, sizes), x)
 
 
+def _stepped(problem: Problem, given: Array, active: ActiveSet) -> Array:
+    return jnp.clip(given + active.move, *ranges(problem))
+
+
 def polish(
     problem: Problem, given: Array, ok: Array, is_solution: Array, terms: BarrierTerms | None
 ) -> Polished:
@@ -68,46 +73,56 @@ def polish(
     is_exact = jnp.asarray(True) if terms is None else ~terms.is_on
     is_solution, is_variable = is_solution & is_exact, jnp.arange(given.size) < size
 
-    def examine(kkt: Kkt, wanted: Array) -> Polished:
-        active = identify(problem, kkt, wanted & ok & is_exact)
-        is_flat = is_variable & ~active.held & (kkt.terms((~active.held).astype(given.dtype)) == 0)
-        is_flat &= is_exact
+    def first_sight(kkt: Kkt, active: ActiveSet) -> Polished:
+        is_free = ~active.held
+        is_flat = is_exact & is_variable & is_free & (kkt.terms(is_free.astype(given.dtype)) == 0)
         held = active.held if terms is None else terms.relax(active.held)
         active, no = active._replace(held=held | is_flat), jnp.asarray(False)
-        return Polished(kkt.w, active, is_flat, kkt.is_pinned, no, None)
+        return Polished(given, active, is_flat, kkt.is_pinned, no, None)
 
-    def factorised(kkt: Kkt, found: Polished, wanted: Array, may_release: Array) -> Polished:
+    def factorised(
+        kkt: Kkt, found: Polished, wanted: Array, may_release: Array
+    ) -> tuple[Polished, Array | float]:
         if isinstance(kkt.hessian, Operator):
-            return found
-        basis, factors = factorise(problem, kkt, found.active, diagonal, wanted, may_release)
-        return found._replace(
-            w=basis.w, active=found.active._replace(held=basis.held), factors=factors
-        )
+            return found, jnp.inf
+        kkt = kkt._replace(is_pinned=found.is_pinned | found.is_flat)
+        basis, factors, gain = factorise(problem, kkt, found.active, diagonal, wanted, may_release)
+        active = found.active._replace(held=basis.held)
+        return found._replace(w=basis.w, active=active, factors=factors), gain
 
     def visit(last: _Visit) -> _Visit:
         w, is_first = last.following, last.count == 0
         kkt, is_trial = Kkt.at(problem, w), (last.count == 1) & ~last.is_reduced
-        found = loops.select(is_first, examine(kkt, is_first), last.found._replace(factors=None))
+        reading = read(problem, kkt)
+        seen = first_sight(kkt, reading.active)
+        found = loops.select(is_first, seen, last.found._replace(w=w, factors=None))
         has_slope = is_trial & jnp.any(found.is_flat & (kkt.residual != 0))
-        found = found._replace(w=w, is_higher_order=found.is_higher_order | has_slope)
-        kkt = kkt._replace(is_pinned=found.is_pinned | found.is_flat)
+        found = found._replace(is_higher_order=found.is_higher_order | has_slope)
 
-        error = found.active.error(problem, kkt)
-        stepped = jnp.clip(given + found.active.move, *ranges(problem))
-        trial = join([displaced(problem, stepped[:size], found.is_flat[:size]), stepped[size:]])
-        kept = jnp.where(is_trial, jnp.where(error < last.error, stepped, given), w)
-        following = jnp.where(is_first, trial, kept)
-        is_moving = is_solution & (is_first | is_trial) & jnp.any(following != w)
+        error = found.active.error(problem, kkt._replace(is_pinned=found.is_pinned | found.is_flat))
+        kept = jnp.where(error < last.error, _stepped(problem, given, found.active), given)
+        is_back = is_trial & is_solution & jnp.any(kept != w)
+        is_unclear = is_first & ok & is_exact & jnp.any(reading.may_change)
+        is_rough = is_first & is_solution & (reading.error > precision.rounding(w))
+        is_tried = is_unclear | (is_first & is_solution & jnp.any(found.is_flat))
+        may_release = is_solution & ~is_rough & ~last.is_reduced
+        found, gain = factorised(kkt, found, ~(is_back | is_tried), may_release)
+        is_reduced = jnp.any(found.w != w) & (not problem.has_affine_rows)
 
-        found = factorised(kkt, found, ~is_moving, is_solution & ~last.is_reduced)
-        is_reduced = is_solution & ~last.is_reduced & jnp.any(found.w != w)
-        is_reduced &= not problem.has_affine_rows
-        following, is_going = jnp.where(is_moving, following, found.w), is_moving | is_reduced
+        effect = gain * jnp.maximum(reading.error, precision.noise(w))
+        is_tried |= is_rough & ~(effect <= precision.mismatch(w))
+        active = verify(problem, kkt, reading, is_tried)
+        active = active._replace(held=active.held | found.is_flat)
+        found = found._replace(active=loops.select(is_tried, active, found.active))
+        trial = _stepped(problem, given, active)
+        trial = join([displaced(problem, trial[:size], found.is_flat[:size]), trial[size:]])
+        following = jnp.where(is_tried & is_solution, trial, jnp.where(is_back, kept, found.w))
+        is_going = is_tried | is_back | is_reduced
         return _Visit(found, following, error, last.count + 1, is_reduced, is_going)
 
     def blank() -> Polished:
         kkt = Kkt.at(problem, given)
-        return factorised(kkt, examine(kkt, ok), ok, ok)
+        return factorised(kkt, first_sight(kkt, read(problem, kkt).active), ok, ok)[0]
 
     zero, count, no = jnp.zeros((), given.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
     start = _Visit(loops.placeholder(blank), given, zero, count, no, ~no)

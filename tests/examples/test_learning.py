@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from examples import bilevel, constrained_layer, learned_control
+from examples import bilevel, cluster, constrained_layer, learned_control
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -30,7 +30,13 @@ def test_tuned_penalties_find_the_features_that_matter():
 def test_the_controller_recovers_the_true_cost_with_warm_starts():
     found = learned_control.main()
     np.testing.assert_allclose(found["weights"], learned_control.TRUE_WEIGHTS, rtol=0.05)
-    first, later = found["first"], found["later"]
-    assert first.success and np.all(later.success)
-    assert first.multipliers.lower[0] > 0.01, "the motor's limit should matter"
+    first, later = found["plans"]
+    assert first.success and np.all(later.success) and later.success.size >= 60
+    assert found["report"].agrees and found["at limit"] >= 10
     assert np.mean(later.steps) < first.steps / 2
+
+
+def test_the_cluster_gives_its_force_field_back():
+    report, found = cluster.main()
+    assert report.agrees and found.success
+    np.testing.assert_allclose(found.x, cluster.TRUE_STEEPNESS, rtol=1e-3)
