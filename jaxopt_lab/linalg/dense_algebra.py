@@ -105,10 +105,7 @@ class DenseAlgebra:
         scale = system.scales()
         scale = _equilibrate(matrix, scale) if system.metric is None else scale
         balanced = scale[:, None] * matrix * scale[None, :]
-        # Enough to lift dependent rows clear of rounding, and little enough to refine away.
-        lift = precision.noise(matrix) * jnp.where(
-            jnp.arange(scale.size) < size, 1.0 if singular else 0.01, -1.0
-        ).astype(scale.dtype)
+        lift = system.lifts(jnp.arange(scale.size) < size, 1.0 if singular else 0.01)
         lu = (dense.stable_lu if singular else dense.lu)(add_diagonal(balanced, lift))
         has_minimum = jnp.asarray(True) if singular else _has_minimum(balanced, size)
         return DenseFactor(balanced, scale, lu, has_minimum)

@@ -1,11 +1,12 @@
 """What a solver may ask of linear algebra, whether it is dense, sparse or matrix-free."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.vectors import join, positive_or
 
 
@@ -45,6 +46,7 @@ class Saddle(NamedTuple):
 
     `dual_shift` is zero for a row that must hold exactly. `dx` is zero where `free` is false.
     `metric`, if it is known, is the curvature that counts as ordinary for each variable.
+    `row_lift` replaces the usual regularisation of the equilibrated rows.
     """
 
     hessian: Matrix
@@ -53,6 +55,13 @@ class Saddle(NamedTuple):
     dual_shift: Array
     free: Array
     metric: Array | None = None
+    row_lift: Array | None = None
+
+    def lifts(self, is_variable: Any, of_variables: float = 0.01) -> Array:
+        """Enough to lift dependent rows clear of rounding, and little enough to refine away."""
+        usual = precision.noise(self.shift)
+        of_rows = usual if self.row_lift is None else self.row_lift
+        return jnp.where(is_variable, of_variables * usual, -of_rows).astype(self.shift.dtype)
 
     def scales(self) -> Array:
         """Factors that bring the matrix near to balance; whatever the units, given a `metric`."""

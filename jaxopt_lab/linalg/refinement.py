@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lab.core import precision
-from jaxopt_lab.linalg.vectors import finite_or_zero, matvec, max_abs, norm, vecmat, with_row
+from jaxopt_lab.linalg.vectors import dot, finite_or_zero, matvec, max_abs, norm, vecmat, with_row
 from jaxopt_lab.xla import loops
 
 _MEMORY, _MOST_STEPS, _MOST_IDLE_STEPS = 6, 24, 4
@@ -68,9 +68,10 @@ def refine(
         is_closer |= (2 * left < least) & (new.correction < 2 * best.correction)
         is_quiet = is_noise(residual, s.x) & (s.steps > 0)
         is_closer |= (s.steps <= 1) | is_quiet
-        # A large correction for such a residual repeats what the first has added in a null direction.
+        # A large correction for such a residual is a null vector, which the first has added too.
         is_null = (4 * new.correction > s.first_correction) & (s.steps == 1)
-        last = s.x + jnp.where(is_null, -correction, correction)
+        unit = finite_or_zero(correction / norm(correction))
+        last = s.x + jnp.where(is_null, -dot(unit, s.x) * unit, correction)
         new = new._replace(x=jnp.where(is_quiet, last, s.x))
 
         move, image = s.last_move, s.last_correction - correction

@@ -1,9 +1,12 @@
 """The factors of the KKT matrix at a solution that may be degenerate.
 
-One solve with a generic right-hand side shows two kinds of trouble.
+One solve with a generic right-hand side shows three kinds of trouble.
 
 If `dx` is huge, a zero eigenvalue has been rounded to just minus the regularisation, which is then
 raised.
+
+If the multipliers are huge but do not cancel, the rows are nearly dependent, as on a fine mesh. Their
+regularisation acts on squared singular values, and is lowered to match.
 
 If the multipliers are huge and cancel, the active constraints are dependent. They move along that
 null vector until the multiplier of an inequality vanishes, and it is released (Carathéodory's
@@ -18,9 +21,9 @@ from jax import Array
 
 from jaxopt_lab.core import precision
 from jaxopt_lab.core.problem import Problem
-from jaxopt_lab.linalg.vectors import join, max_abs, scatter_pattern
+from jaxopt_lab.linalg.vectors import join, max_abs, norm, scatter_pattern
 from jaxopt_lab.sensitivity.active_set import ActiveSet, Kkt, has_inequalities, ranges
-from jaxopt_lab.sensitivity.linear import Factors, regularised
+from jaxopt_lab.sensitivity.linear import Factors, regularisation, regularised
 from jaxopt_lab.xla import loops
 
 _MOST_FACTORISATIONS = 32
@@ -36,6 +39,18 @@ class Basis(NamedTuple):
     held: Array
 
 
+class _Attempt(NamedTuple):
+    """`shift` is added to the variables' regularisation, and `lift` is that of the rows."""
+
+    basis: Basis
+    factors: Factors
+    gain: Array
+    shift: Array
+    lift: Array
+    count: Array
+    is_going: Array
+
+
 def factorise(
     problem: Problem,
     kkt: Kkt,
@@ -48,44 +63,49 @@ def factorise(
 
     The last result estimates the norm of its inverse, after equilibration.
     """
-    size, least = problem.size, precision.noise(kkt.w)
+    size, usual = problem.size, precision.noise(kkt.w)
+    own = regularisation(problem)
     roots = jnp.sqrt(jnp.abs(kkt.hessian.diagonal()))
 
-    def factors_of(basis: Basis, level: Array) -> Factors:
-        system = kkt.system(basis.held, active.row_scales, diagonal)
-        return Factors.of(problem, regularised(system, level))
+    def factors_of(basis: Basis, shift: Array, lift: Array) -> Factors:
+        system = kkt.system(basis.held, active.row_scales, diagonal)._replace(row_lift=lift)
+        return Factors.of(problem, regularised(system, shift))
 
-    def turn(carry: tuple[Basis, Factors, Array, Array, Array, Array]) -> tuple:
-        basis, _, _, level, count, _ = carry
-        factors = factors_of(basis, level)
-        probe = join([roots, 1 / factors.scale[size:]]) * scatter_pattern(kkt.w)
+    def attempt(last: _Attempt) -> _Attempt:
+        basis, shift, lift = last.basis, last.shift, last.lift
+        factors = factors_of(basis, shift, lift)
+        columns, rows = jnp.split(factors.scale, [size])
+        probe = join([roots, 1 / rows]) * scatter_pattern(kkt.w)
         dx, y = jnp.split(factors.solve(jnp.where(basis.held, 0.0, probe)), [size])
-        is_stable = max_abs(roots * dx) * least <= _GROWTH
-        is_going = ~is_stable & (level < precision.half_digits(level))
-        level = jnp.where(is_going, _GROWTH * jnp.maximum(level, least / 2), level)
-        if problem.n_rows and has_inequalities(problem):
-            reduced, has_released = _release(problem, kkt, active, basis, factors, y)
-            has_released &= may_release & is_stable & (count + 1 < _MOST_FACTORISATIONS)
-            basis, is_going = loops.select(has_released, reduced, basis), is_going | has_released
-        gain = max_abs(join([roots * dx, y / factors.scale[size:]]))
-        return basis, factors, gain, level, count + 1, is_going
+        of_variables, of_rows = max_abs(roots * dx), max_abs(y / rows)
+        is_stable = of_variables * own <= _GROWTH
+        is_going = ~is_stable & (shift < precision.half_digits(shift))
+        shift = jnp.where(is_going, _GROWTH * jnp.maximum(shift, own / 2), shift)
+        if problem.n_rows:
+            left = jnp.where(basis.held[:size], 0.0, columns * factors.system.jacobian.rmv(y))
+            is_dependent = max_abs(left) <= precision.solved(y) * of_rows
+            is_weak = ~is_dependent & (norm(y / rows) * usual * _GROWTH > 1) & (lift == usual)
+            lift = jnp.where(is_weak, usual**2, lift)
+            is_going |= is_weak
+            if has_inequalities(problem):
+                reduced, is_released = _release(problem, kkt, active, basis, y / of_rows, rows)
+                is_released &= is_dependent & may_release & is_stable
+                is_released &= last.count + 1 < _MOST_FACTORISATIONS
+                basis, is_going = loops.select(is_released, reduced, basis), is_going | is_released
+        gain = jnp.maximum(of_variables, of_rows)
+        return _Attempt(basis, factors, gain, shift, lift, last.count + 1, is_going)
 
     basis, zero = Basis(kkt.w, kkt.residual, active.held), jnp.zeros((), kkt.w.dtype)
-    blank = loops.placeholder(lambda: factors_of(basis, zero))
-    start = basis, blank, zero, zero, jnp.zeros((), jnp.int32), wanted
-    return loops.while_loop(lambda carry: carry[5], turn, start)[:3]
+    blank = loops.placeholder(lambda: factors_of(basis, zero, zero))
+    start = _Attempt(basis, blank, zero, zero, zero + usual, jnp.zeros((), jnp.int32), wanted)
+    return loops.while_loop(lambda last: last.is_going, attempt, start)[:3]
 
 
 def _release(
-    problem: Problem, kkt: Kkt, active: ActiveSet, basis: Basis, factors: Factors, y: Array
+    problem: Problem, kkt: Kkt, active: ActiveSet, basis: Basis, y: Array, rows: Array
 ) -> tuple[Basis, Array]:
-    """One inequality fewer, and whether `y` shows that it depends on the others."""
+    """One inequality fewer, if the null vector `y` involves any. `y / rows` is of size one."""
     (w, residual, held), (low, high), size = basis, ranges(problem), problem.size
-    columns, rows = jnp.split(factors.scale, [size])
-    y /= max_abs(y / rows)
-    left = jnp.where(held[:size], 0.0, columns * factors.system.jacobian.rmv(y))
-    is_dependent = max_abs(left) <= precision.solved(y)
-
     # The rates at which the multipliers of the bounds and of the rows change.
     of_rows = jnp.where(jnp.abs(y / rows) > precision.mismatch(y), active.row_scales * y, 0.0)
     of_bounds, terms = -kkt.jacobian.rmv(of_rows), kkt.jacobian.magnitudes().rmv(jnp.abs(of_rows))
@@ -99,4 +119,4 @@ def _release(
     change = jnp.sum(jnp.where(is_first, steps, 0.0)) * rates
     w = jnp.where(is_row, jnp.where(is_first, 0.0, w + change), w)
     reduced = Basis(w, jnp.where(is_row, residual, residual + change), held ^ is_first)
-    return reduced, is_dependent & (jnp.min(lengths) < jnp.inf)
+    return reduced, jnp.min(lengths) < jnp.inf

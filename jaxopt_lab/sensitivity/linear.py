@@ -45,7 +45,7 @@ class Factors(NamedTuple):
             factor = problem.algebra.factor(system, singular=True)
         else:
             if not isinstance(system.hessian, Operator):
-                system = regularised(system, precision.noise(system.shift))
+                system = regularised(system, regularisation(problem))
             factor = problem.algebra.factor(system)
         has_scale = isinstance(factor, DenseFactor | BandedFactor)
         return cls(system, factor, factor.scale if has_scale else equilibrate(system))  # type: ignore[attr-defined]
@@ -58,6 +58,13 @@ class Factors(NamedTuple):
         top, bottom = jnp.split(rhs, [self.system.free.size])
         dx, y = self.factor.solve(self.system, top, bottom)
         return join([jnp.where(self.system.free, dx, top), y])
+
+
+def regularisation(problem: Problem) -> float:
+    """Of the variables. A mesh has too many weak modes to refine, so there it barely clears rounding."""
+    if isinstance(problem.algebra, DenseAlgebra):
+        return precision.noise(problem.tol)
+    return 3 * _ROUNDINGS * precision.rounding(problem.tol)
 
 
 def regularised(system: Saddle, level: Array | float) -> Saddle:
@@ -87,7 +94,7 @@ class Tolerances(NamedTuple):
         sizes = jnp.where(x == 0, 1.0, jnp.abs(x)), jnp.maximum(jnp.abs(x), 1.0)
         least, most = (max_abs(jnp.where(jnp.isfinite(x), v / scale, 0.0)) for v in sizes)
         relative = jnp.maximum(precision.mismatch(x), 10 * problem.tol)
-        found = lax.stop_gradient(cls(relative, level * least, level / most))
+        found = lax.stop_gradient(cls(relative, precision.noise(x) * least, level / most))
         # Under shard_map, JAX's linear solve takes only constants that vary as its result does.
         return loops.vary(found, loops.varying_axes(found))
 
@@ -162,20 +169,26 @@ def solve_symmetric(
         return solve(multiply, rhs, tolerances, by_iteration(inverse, scale, multiply))
     scaled = lambda v: scale * multiply(scale * v), lambda v: inverse(v / scale) / scale
 
-    def solver(level: Array | float, unscaled: Array) -> Refined:
+    # Equilibration magnifies a variable that hardly matters, and the rounding in its terms.
+    sizes = finite_or_zero(jnp.maximum(jnp.abs(x), 1.0) / columns)
+    weights = jnp.fmax(sizes / max_abs(sizes), precision.secant_step(x))
+    weights = lax.stop_gradient(jnp.pad(weights, (0, rhs.size - x.size), constant_values=1))
+
+    def solver(level: Array | float, is_forward: bool, unscaled: Array) -> Refined:
         b = scale * unscaled
         terms = lambda v: max_abs(b[:size]) + max_abs(v[size:])
         is_noise = lambda residual, v: max_abs(residual[:size]) <= level * terms(v)
         acceptable = tolerances.relative * max_abs(b)
         v, residual, correction = refine(*scaled, b, acceptable, is_noise)
-        # Equilibration magnifies a variable that hardly matters, and the rounding in its terms.
-        sizes = finite_or_zero(jnp.maximum(jnp.abs(x), 1.0) / columns)
-        weights = jnp.fmax(sizes / max_abs(sizes), precision.secant_step(x))
-        weights = jnp.pad(weights, (0, b.size - x.size), constant_values=1)
-        is_small = max_abs(weights * residual) <= tolerances.relative * max_abs(weights * b)
-        is_small |= max_abs(residual) <= acceptable
+        if is_forward and rhs.size > size:
+            # What is left here has been multiplied by a singular value, and must be mere rounding.
+            is_small, residual = max_abs(residual[:size]) <= 4 * precision.noise(b) * terms(v), b
+        else:
+            is_small = max_abs(weights * residual) <= tolerances.relative * max_abs(weights * b)
+            is_small |= max_abs(residual) <= acceptable
         return Refined(scale * v, residual, jnp.where(is_small, 0.0, correction))
 
     level = _ROUNDINGS * precision.rounding(x)
-    solvers = (functools.partial(solver, v) for v in (level, level + _ROUNDINGS * offset))
+    displaced = level + jnp.fmin(_ROUNDINGS * offset, tolerances.relative)
+    solvers = functools.partial(solver, level, True), functools.partial(solver, displaced, False)
     return solve(multiply, rhs, tolerances, *solvers, symmetric=True)

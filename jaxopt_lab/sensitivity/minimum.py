@@ -229,8 +229,6 @@ def _solve(
     trusted = lambda b: jnp.where(active.verified, inverse(b), jnp.nan)
     rhs = units * zero_unless(is_free, rhs)
     balanced = lambda v: max_abs(v[:size] / factors.scale[:size])
-    offset = jnp.minimum(
-        ratio(balanced(base.w - answer), balanced(answer)), lax.stop_gradient(problem.tol)
-    )
+    offset = ratio(balanced(base.w - answer), balanced(answer))
     solved = linear.solve_symmetric(problem, model.x, factors, multiply, trusted, rhs, offset)
     return units * zero_unless(is_free, solved)

@@ -75,12 +75,9 @@ def _entries(system: Saddle, band: Band, scale: Array) -> tuple[Array, Array]:
     diagonal = take(
         jnp.pad(scale * join([diagonal, -system.dual_shift]) * scale, (0, 1)), band.order
     )
-    # Enough to lift dependent rows clear of rounding, and little enough to refine away.
-    lift = (
-        precision.noise(scale) * np.where(band.is_variable, 0.01, -1.0) * (band.order < scale.size)
-    )
+    lift = jnp.where(band.order < scale.size, system.lifts(band.is_variable), 0.0)
     blocks = [_scaled(hessian, moving, moving), _scaled(jacobian, of_rows, moving)]
-    return join([*blocks, jnp.array(CONSTANTS, dtype), diagonal + lift.astype(dtype)]), diagonal
+    return join([*blocks, jnp.array(CONSTANTS, dtype), diagonal + lift]), diagonal
 
 
 def _matrix(values: Array, band: Band) -> cyclic.BandMatrix:

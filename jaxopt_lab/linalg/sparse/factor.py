@@ -16,8 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.linalg.interface import Saddle
 from jaxopt_lab.linalg.sparse.matrix import SparseMatrix
+from jaxopt_lab.linalg.sparse.scaling import equilibrate
 from jaxopt_lab.linalg.vectors import join
 from jaxopt_lab.xla import callbacks, loops, memory, platforms
 
@@ -66,7 +68,12 @@ def _numbers(system: Saddle) -> tuple[Array, ...]:
         if system.metric is None
         else jnp.minimum(jnp.max(system.metric), 1.0)
     )
-    return hessian, jacobian, system.shift, system.dual_shift, system.free, unit
+    dual_shift = system.dual_shift
+    if system.row_lift is not None:
+        # The host drops its own lift, if that helps, once every row has a shift.
+        lift = jnp.where(system.row_lift < precision.noise(unit), system.row_lift, 0.0)
+        dual_shift += lift / jnp.square(equilibrate(system)[system.shift.size :])
+    return hessian, jacobian, system.shift, dual_shift, system.free, unit
 
 
 def _on_host(function: Callable[..., Any], like: Array, *arrays: Array) -> Array:
