@@ -82,7 +82,8 @@ def main(steps=150):
     print(f"learned weights  {weights.round(4)}, true {np.array(TRUE_WEIGHTS)}")
     print(f"at the limit     {at_limit} of {TICKS} ticks")
     print(f"steps per solve  {first.steps} cold, {np.mean(later.steps):.1f} warm")
-    return {"weights": weights, "report": report, "at limit": at_limit, "plans": (first, later)}
+    found = {"weights": weights, "misfits": misfits, "report": report, "at limit": at_limit}
+    return found | {"first": first, "later": later}
 
 
 if __name__ == "__main__":

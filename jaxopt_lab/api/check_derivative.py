@@ -111,10 +111,12 @@ def check_derivative(fun: Callable[..., Any], *args: Any) -> DerivativeReport:
     varied = {part.leaf: jnp.asarray(leaves[part.leaf]) for part in inputs}
 
     def results(varied: dict[int, Array]) -> Any:
-        return _checked(fun(*structure.unflatten(varied.get(k, v) for k, v in enumerate(leaves))))
+        given = (varied.get(k, leaf) for k, leaf in enumerate(leaves))
+        return _checked(fun(*jax.tree.unflatten(structure, given)))
 
+    run: Callable[[dict[int, Array]], Any] = jax.jit(results)
     try:
-        values = (run := jax.jit(results))(varied)
+        values = run(varied)
     except jax.errors.JAXTypeError:  # Python's own control flow needs concrete values.
         values = (run := results)(varied)
     outputs = _parts("the result", jax.tree.flatten_with_path(values)[0], is_input=False)
@@ -156,7 +158,7 @@ def _checked(result: Any) -> Any:
         if not isinstance(node, float | complex | np.ndarray | np.generic | jax.Array):
             return None
         if jnp.issubdtype(jnp.result_type(node), jnp.complexfloating):
-            return {"real": jnp.real(node), "imag": jnp.imag(node)}
+            return {"real": jnp.asarray(node).real, "imag": jnp.asarray(node).imag}
         return jnp.asarray(node) if _is_real(node) else None
 
     return jax.tree.map(visit, result, is_leaf=lambda node: isinstance(node, Solution))
@@ -187,7 +189,7 @@ def _parts(root: str, paths: list[tuple[Any, Any]], is_input: bool) -> list[_Par
                 weights = np.zeros_like(sizes)
                 weights[index] = 1
                 parts.append(
-                    _Part(name + (str(list(index)) if index else ""), k, weights, own[index])
+                    _Part(name + (str(list(index)) if index else ""), k, weights, float(own[index]))
                 )
         elif np.any(is_used):
             size = np.max(own, initial=0.0, where=is_used)

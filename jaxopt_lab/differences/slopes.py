@@ -26,7 +26,7 @@ class Slopes(NamedTuple):
 
 
 def slopes(steps: np.ndarray, below: np.ndarray, above: np.ndarray, rounding: np.ndarray) -> Slopes:
-    """`below` and `above` are `f(∓step) - f(0)`, with a row for each step and one column or more."""
+    """`below` and `above` are `f(∓step) - f(0)`, with a row for each step."""
     steps = steps[:, None]
     left, right = -below / steps, above / steps
     sides = _extrapolated(left, 1), _extrapolated(right, 1)

@@ -99,7 +99,7 @@ class DenseAlgebra:
         return DenseMatrix(_forward(jax.grad(fun), x))
 
     def factor(self, system: Saddle, singular: bool = False) -> DenseFactor:
-        """If the Hessian may be `singular` it is lifted as the rows are, with no test of inertia."""
+        """A Hessian that may be `singular` is lifted as the rows are, with no test of inertia."""
         size = system.free.size
         matrix = _assemble(system)
         scale = system.scales()

@@ -67,7 +67,9 @@ def inverse_factors(a: Array) -> tuple[Array, Array]:
         )
 
     eye = jnp.eye(size, dtype=a.dtype)
-    return loops.fori_loop(0, size, eliminate, (a, eye, eye, eye, eye))[3:]
+    start: tuple[Array, ...] = (a, eye, eye, eye, eye)
+    *_, left, right = loops.fori_loop(0, size, eliminate, start)
+    return left, right
 
 
 def inverse_cholesky(a: Array) -> Array:

@@ -5,8 +5,8 @@ One solve with a generic right-hand side shows three kinds of trouble.
 If `dx` is huge, a zero eigenvalue has been rounded to just minus the regularisation, which is then
 raised.
 
-If the multipliers are huge but do not cancel, the rows are nearly dependent, as on a fine mesh. Their
-regularisation acts on squared singular values, and is lowered to match.
+If the multipliers are huge but do not cancel, the rows are nearly dependent, as on a fine mesh.
+Their regularisation acts on squared singular values, and is lowered to match.
 
 If the multipliers are huge and cancel, the active constraints are dependent. They move along that
 null vector until the multiplier of an inequality vanishes, and it is released (Carathéodory's
@@ -40,14 +40,18 @@ class Basis(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """`shift` is added to the variables' regularisation, and `lift` is that of the rows."""
+    """`shift` is added to the variables' regularisation, and `lift` is that of the rows.
+
+    `is_singular` says that a lower lift has been tried, and has shown dependent rows.
+    """
 
     basis: Basis
     factors: Factors
     gain: Array
     shift: Array
     lift: Array
-    count: Array
+    is_singular: Array
+    turns: Array
     is_going: Array
 
 
@@ -72,32 +76,38 @@ def factorise(
         return Factors.of(problem, regularised(system, shift))
 
     def attempt(last: _Attempt) -> _Attempt:
-        basis, shift, lift = last.basis, last.shift, last.lift
+        basis, shift, lift, is_singular = last.basis, last.shift, last.lift, last.is_singular
         factors = factors_of(basis, shift, lift)
         columns, rows = jnp.split(factors.scale, [size])
         probe = join([roots, 1 / rows]) * scatter_pattern(kkt.w)
         dx, y = jnp.split(factors.solve(jnp.where(basis.held, 0.0, probe)), [size])
         of_variables, of_rows = max_abs(roots * dx), max_abs(y / rows)
-        is_stable = of_variables * own <= _GROWTH
+        is_stable = (of_variables * own <= _GROWTH) | ((lift < usual) & ~(of_rows < jnp.inf))
         is_going = ~is_stable & (shift < precision.half_digits(shift))
         shift = jnp.where(is_going, _GROWTH * jnp.maximum(shift, own / 2), shift)
         if problem.n_rows:
             left = jnp.where(basis.held[:size], 0.0, columns * factors.system.jacobian.rmv(y))
-            is_dependent = max_abs(left) <= precision.solved(y) * of_rows
-            is_weak = ~is_dependent & (norm(y / rows) * usual * _GROWTH > 1) & (lift == usual)
-            lift = jnp.where(is_weak, usual**2, lift)
-            is_going |= is_weak
+            level = jnp.where(last.is_singular, usual**0.5, precision.solved(y))
+            is_dependent = max_abs(left) <= level * of_rows
+            is_weak = ~is_dependent & (norm(y / rows) * usual * _GROWTH > 1) & ~last.is_singular
+            is_singular = last.is_singular | (
+                (lift < usual) & (is_dependent | ~(of_rows < jnp.inf))
+            )
+            lift = jnp.where((is_weak | (lift < usual)) & ~is_singular, usual**2, usual)
+            is_going |= lift != last.lift
             if has_inequalities(problem):
                 reduced, is_released = _release(problem, kkt, active, basis, y / of_rows, rows)
                 is_released &= is_dependent & may_release & is_stable
-                is_released &= last.count + 1 < _MOST_FACTORISATIONS
+                is_released &= last.turns + 1 < _MOST_FACTORISATIONS
                 basis, is_going = loops.select(is_released, reduced, basis), is_going | is_released
         gain = jnp.maximum(of_variables, of_rows)
-        return _Attempt(basis, factors, gain, shift, lift, last.count + 1, is_going)
+        return _Attempt(basis, factors, gain, shift, lift, is_singular, last.turns + 1, is_going)
 
     basis, zero = Basis(kkt.w, kkt.residual, active.held), jnp.zeros((), kkt.w.dtype)
     blank = loops.placeholder(lambda: factors_of(basis, zero, zero))
-    start = _Attempt(basis, blank, zero, zero, zero + usual, jnp.zeros((), jnp.int32), wanted)
+    start = _Attempt(
+        basis, blank, zero, zero, zero + usual, zero > 0, jnp.zeros((), jnp.int32), wanted
+    )
     return loops.while_loop(lambda last: last.is_going, attempt, start)[:3]
 
 

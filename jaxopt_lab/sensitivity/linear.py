@@ -47,8 +47,9 @@ class Factors(NamedTuple):
             if not isinstance(system.hessian, Operator):
                 system = regularised(system, regularisation(problem))
             factor = problem.algebra.factor(system)
-        has_scale = isinstance(factor, DenseFactor | BandedFactor)
-        return cls(system, factor, factor.scale if has_scale else equilibrate(system))  # type: ignore[attr-defined]
+        if isinstance(factor, DenseFactor | BandedFactor):
+            return cls(system, factor, factor.scale)
+        return cls(system, factor, equilibrate(system))
 
     @property
     def is_iterative(self) -> bool:
@@ -61,7 +62,7 @@ class Factors(NamedTuple):
 
 
 def regularisation(problem: Problem) -> float:
-    """Of the variables. A mesh has too many weak modes to refine, so there it barely clears rounding."""
+    """Of the variables. It is least on a mesh, which has too many weak modes to refine."""
     if isinstance(problem.algebra, DenseAlgebra):
         return precision.noise(problem.tol)
     return 3 * _ROUNDINGS * precision.rounding(problem.tol)
@@ -88,9 +89,11 @@ class Tolerances(NamedTuple):
     backward: Array
 
     @classmethod
-    def at(cls, problem: Problem, x: Array, scale: Array) -> "Tolerances":
+    def at(
+        cls, problem: Problem, x: Array, scale: Array, offset: Array | float = 0.0
+    ) -> "Tolerances":
         """`scale` equilibrates the columns of the variables, and is infinite for a held one."""
-        level = precision.half_digits(x) + problem.tol
+        level = 4 * precision.noise(x) + jnp.fmin(_ROUNDINGS * offset, problem.tol)
         sizes = jnp.where(x == 0, 1.0, jnp.abs(x)), jnp.maximum(jnp.abs(x), 1.0)
         least, most = (max_abs(jnp.where(jnp.isfinite(x), v / scale, 0.0)) for v in sizes)
         relative = jnp.maximum(precision.mismatch(x), 10 * problem.tol)
@@ -104,10 +107,10 @@ def solve(
     rhs: Array,
     tolerances: Tolerances,
     forward: Solver,
-    backward: Solver | None = None,
+    backward: Solver,
     symmetric: bool = False,
 ) -> Array:
-    """The solution, which differentiates and transposes. Without `backward` it is symmetric.
+    """The solution, which differentiates and transposes. `backward` solves the transposed system.
 
     It is NaN if a residual is left; but zero stays zero, so that a masked lane does no harm.
     """
@@ -123,10 +126,10 @@ def solve(
 
     solvers = (
         checked(forward, tolerances.forward),
-        checked(backward or forward, tolerances.backward),
+        checked(backward, tolerances.backward),
     )
     rhs = loops.vary(rhs, loops.varying_axes(tolerances))
-    return lax.custom_linear_solve(multiply, rhs, *solvers, symmetric=symmetric or backward is None)
+    return lax.custom_linear_solve(multiply, rhs, *solvers, symmetric=symmetric)
 
 
 def by_iteration(inverse: Linear, scale: Array, multiply: Linear | None = None) -> Solver:
@@ -164,9 +167,10 @@ def solve_symmetric(
     size = factors.scale.size
     scale = jnp.pad(factors.scale, (0, rhs.size - size), constant_values=1)
     columns = jnp.where(factors.system.free, scale[: x.size], jnp.inf)
-    tolerances = Tolerances.at(problem, x, columns)
+    tolerances = Tolerances.at(problem, x, columns, offset)
     if factors.is_iterative:
-        return solve(multiply, rhs, tolerances, by_iteration(inverse, scale, multiply))
+        iteration = by_iteration(inverse, scale, multiply)
+        return solve(multiply, rhs, tolerances, iteration, iteration, symmetric=True)
     scaled = lambda v: scale * multiply(scale * v), lambda v: inverse(v / scale) / scale
 
     # Equilibration magnifies a variable that hardly matters, and the rounding in its terms.

@@ -1,14 +1,8 @@
-"""The conditions of a minimum: the Lagrangian's gradient and the active constraints vanish.
-
-Their matrix is the Lagrangian's Hessian in `x` and the multipliers together. It is factorised once,
-but the products for refinement come from autodiff, which does not square a condition number as
-forming `JᵀJ` does. For that reason the residuals of a fit are unknowns too (Björck, 1967).
-"""
+"""The conditions of a minimum: the Lagrangian's gradient and the active constraints vanish."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +13,17 @@ from jaxopt_lab.core import kkt
 from jaxopt_lab.core.certificate import certify
 from jaxopt_lab.core.problem import Multipliers, Problem
 from jaxopt_lab.core.status import Status
-from jaxopt_lab.linalg.krylov import Linear, transposed
-from jaxopt_lab.linalg.vectors import dot, join, max_abs, ratio
-from jaxopt_lab.sensitivity import central_path, curvature, linear
+from jaxopt_lab.linalg.vectors import dot, join
+from jaxopt_lab.sensitivity import central_path, curvature
 from jaxopt_lab.sensitivity.active_set import Kkt
 from jaxopt_lab.sensitivity.barrier_terms import BarrierTerms
 from jaxopt_lab.sensitivity.diagnosis import is_in_box
 from jaxopt_lab.sensitivity.gates import Change, nan_unless, zero_unless
+from jaxopt_lab.sensitivity.kkt_system import KktSystem, response
 from jaxopt_lab.sensitivity.linear import Factors
 from jaxopt_lab.sensitivity.multipliers import Normals, fit_weights
-from jaxopt_lab.sensitivity.polish import Polished, polish
+from jaxopt_lab.sensitivity.polish import polish
 from jaxopt_lab.sensitivity.rule import Conditions, Point
-from jaxopt_lab.solvers.least_squares.objective import HalfSquares
 from jaxopt_lab.xla import loops
 
 
@@ -115,10 +108,10 @@ def _tangent(
     diagonal = None if terms is None else terms.diagonal()
     if factors is None:
         at = Kkt.at(lax.stop_gradient(problem), base.w)
-        system = at.system(active.held, active.row_scales, lax.stop_gradient(diagonal))
-        factors = Factors.of(problem, system)
-    model = _Model.at(problem, _placed_at(base.w, w), by_residuals=not factors.is_iterative)
-    d_conditions = change.of(model.conditions)
+        saddle = at.system(active.held, active.row_scales, lax.stop_gradient(diagonal))
+        factors = Factors.of(problem, saddle)
+    system = KktSystem.at(problem, _placed_at(base.w, w), by_residuals=not factors.is_iterative)
+    d_conditions = change.of(system.conditions)
     padded = lambda v: jnp.pad(v, (0, d_conditions.size - v.size))
     if terms is not None:
         d_conditions -= padded(terms.lower * d_lower + terms.upper * d_upper)
@@ -128,107 +121,20 @@ def _tangent(
     at_low, dw = active.at_low[:size], jnp.zeros_like(d_conditions)
     if change.moves(lambda p: (p.lower_bound, p.upper_bound)):
         dw = padded(zero_unless(on_bound, jnp.where(at_low, d_lower, d_upper)))
-        d_conditions += model.multiply(dw)
+        d_conditions += system.multiply(dw)
+    # A certified point is within `tol` of its active set, however ambiguous that is.
     base = base._replace(
         active=active._replace(verified=active.verified | is_solution), factors=factors
     )
-    response = _solve(problem, model, base, lax.stop_gradient(w), diagonal, -d_conditions)
-    dw += nan_unless(~base.is_higher_order, response)
+    free = response(problem, system, base, lax.stop_gradient(w), diagonal, -d_conditions)
+    dw += nan_unless(~base.is_higher_order, free)
 
     d_lower_dual = d_upper_dual = jnp.zeros_like(point.x)
     if problem.has_bounds:
-        d_net = (d_conditions + model.multiply(response))[:size]
+        d_net = (d_conditions + system.multiply(free))[:size]
         is_loaded = on_bound & ~base.is_pinned[:size]
         d_lower_dual = zero_unless(is_loaded & at_low, d_net)
         d_upper_dual = zero_unless(is_loaded & ~at_low, -d_net)
     dx, d_eq, d_ineq, _ = jnp.split(dw, [size, size + problem.n_eq, w.size])
     tangent = Point(dx, d_fun, Multipliers(d_eq, d_ineq, d_lower_dual, d_upper_dual))
     return tangent if terms is None else terms.complete(tangent, d_lower, d_upper)
-
-
-class _Model(NamedTuple):
-    """The Lagrangian's gradient at one point, in `x`, the multipliers and a fit's residuals.
-
-    Attributes:
-        conditions: That gradient, as a function of the problem.
-        multiply: The product with its derivative in those unknowns.
-        jacobian: The product with the Jacobian of the residuals, if they are unknowns.
-    """
-
-    x: Array
-    conditions: Callable[[Problem], Array]
-    multiply: Linear
-    jacobian: Linear | None = None
-
-    @classmethod
-    def at(cls, problem: Problem, w: Array, by_residuals: bool) -> "_Model":
-        x, rows = jnp.split(w, [problem.size])
-        if problem.derivative_order() < 2:
-            return cls._by_differences(problem, x, rows)
-        jacobian, unknowns = None, w
-        if by_residuals and isinstance(problem.objective, HalfSquares):
-            residuals, jacobian = jax.linearize(problem.objective.residuals, x)
-            unknowns = join([w, residuals])
-
-        def lagrangian(p: Problem, unknowns: Array) -> Array:
-            x, rows, residuals = jnp.split(unknowns, [p.size, w.size])
-            if jacobian is None:
-                return p.lagrangian(x, rows)
-            assert isinstance(p.objective, HalfSquares)
-            value = dot(residuals, p.objective.residuals(x) - residuals / 2)
-            return value - dot(rows, p.constraints(x))
-
-        gradient = jax.grad(lagrangian, 1)
-        multiply = jax.linearize(lambda v: gradient(problem, v), unknowns)[1]
-        return cls(x, lambda p: gradient(p, unknowns), multiply, jacobian)
-
-    @classmethod
-    def _by_differences(cls, problem: Problem, x: Array, rows: Array) -> "_Model":
-        hessian, jacobian = curvature.hessian(problem, x, rows), problem.jacobian(x)
-
-        def multiply(v: Array) -> Array:
-            dx, d_rows = jnp.split(v, [x.size])
-            return join([hessian.mv(dx) - jacobian.rmv(d_rows), -jacobian.mv(dx)])
-
-        conditions = lambda p: join([curvature.differenced_gradient(p, x, rows), -p.constraints(x)])
-        return cls(x, conditions, multiply)
-
-
-def _solve(
-    problem: Problem,
-    model: _Model,
-    base: Polished,
-    answer: Array,
-    diagonal: Array | None,
-    rhs: Array,
-) -> Array:
-    """The response of the unknowns that are not held. It is NaN unless their set is verified."""
-    factors, active = base.factors, base.active
-    assert factors is not None
-    size, count = problem.size, rhs.size - base.w.size
-    extended = lambda v, value: jnp.pad(v, (0, count), constant_values=value)
-    is_free = extended(~active.held, True)
-    units = extended(join([jnp.ones_like(model.x), -active.row_scales]), 1)
-
-    def multiply(v: Array) -> Array:
-        dw = units * zero_unless(is_free, v)
-        image = model.multiply(dw)
-        if diagonal is not None:
-            image += extended(join([diagonal[:size], -diagonal[size:]]), 0) * dw
-        return jnp.where(is_free, units * image, v)
-
-    def inverse(b: Array) -> Array:
-        found = factors.solve
-        if model.jacobian is not None:
-            b, of_residuals = jnp.split(b, [base.w.size])
-            b += jnp.pad(transposed(model.jacobian, model.x)(of_residuals), (0, problem.n_rows))
-            dw = zero_unless(~active.held, found(zero_unless(~active.held, b)))
-            return join([dw, model.jacobian(dw[:size]) - of_residuals])
-        return found(b)
-
-    trusted = lambda b: jnp.where(active.verified, inverse(b), jnp.nan)
-    rhs = units * zero_unless(is_free, rhs)
-    balanced = lambda v: max_abs(v[:size] / factors.scale[:size])
-    offset = ratio(balanced(base.w - answer), balanced(answer))
-    solved = linear.solve_symmetric(problem, model.x, factors, multiply, trusted, rhs, offset)
-    return units * zero_unless(is_free, solved)

@@ -47,7 +47,7 @@ class _Visit(NamedTuple):
     found: Polished
     following: Array
     error: Array
-    count: Array
+    turns: Array
     is_reduced: Array
     is_going: Array
 
@@ -91,17 +91,20 @@ def polish(
         return found._replace(w=basis.w, active=active, factors=factors), gain
 
     def visit(last: _Visit) -> _Visit:
-        w, is_first = last.following, last.count == 0
-        kkt, is_trial = Kkt.at(problem, w), (last.count == 1) & ~last.is_reduced
+        w, is_first = last.following, last.turns == 0
+        kkt, is_trial = Kkt.at(problem, w), (last.turns == 1) & ~last.is_reduced
         reading = read(problem, kkt)
         seen = first_sight(kkt, reading.active)
         found = loops.select(is_first, seen, last.found._replace(w=w, factors=None))
+
+        # The trial stands if it is closer, once its flat variables are back in place.
         has_slope = is_trial & jnp.any(found.is_flat & (kkt.residual != 0))
         found = found._replace(is_higher_order=found.is_higher_order | has_slope)
-
         error = found.active.error(problem, kkt._replace(is_pinned=found.is_pinned | found.is_flat))
         kept = jnp.where(error < last.error, _stepped(problem, given, found.active), given)
         is_back = is_trial & is_solution & jnp.any(kept != w)
+
+        # Factorise, unless another point is sure to follow.
         is_unclear = is_first & ok & is_exact & jnp.any(reading.may_change)
         is_rough = is_first & is_solution & (reading.error > precision.rounding(w))
         is_tried = is_unclear | (is_first & is_solution & jnp.any(found.is_flat))
@@ -109,6 +112,7 @@ def polish(
         found, gain = factorised(kkt, found, ~(is_back | is_tried), may_release)
         is_reduced = jnp.any(found.w != w) & (not problem.has_affine_rows)
 
+        # At the given point, the factors say whether its error can affect the derivative.
         effect = gain * jnp.maximum(reading.error, precision.noise(w))
         is_tried |= is_rough & ~(effect <= precision.mismatch(w))
         active = verify(problem, kkt, reading, is_tried)
@@ -118,7 +122,7 @@ def polish(
         trial = join([displaced(problem, trial[:size], found.is_flat[:size]), trial[size:]])
         following = jnp.where(is_tried & is_solution, trial, jnp.where(is_back, kept, found.w))
         is_going = is_tried | is_back | is_reduced
-        return _Visit(found, following, error, last.count + 1, is_reduced, is_going)
+        return _Visit(found, following, error, last.turns + 1, is_reduced, is_going)
 
     def blank() -> Polished:
         kkt = Kkt.at(problem, given)

@@ -1,7 +1,7 @@
 """The one way in which an answer gets its derivative: the implicit function theorem.
 
 An answer satisfies some equations `F(x, θ) = 0`, so its tangent solves `K dx = -dF`. Each kind of
-problem has its own `Conditions`, which state `F` and invert `K` roughly; `linear` solves and checks.
+problem has its own `Conditions`, which state `F` and invert `K` roughly; `linear` does the rest.
 The rule is a JVP that is linear in its tangents, so JAX transposes it for reverse mode, and it is
 built from differentiable pieces, so it nests to any order.
 """

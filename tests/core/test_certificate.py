@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 
+import jaxopt_lab as jl
 from jaxopt_lab.core.certificate import certify
 from jaxopt_lab.core.hessians import lagrangian_hessian
 from jaxopt_lab.core.problem import Problem
@@ -168,3 +169,9 @@ def test_the_apex_of_a_squared_cone_passes_no_slope(dtype):
 
     pairs = np.array([[0, 1e-9], [1, TOL[dtype] / 10], [1, 4 * np.finfo(dtype).eps]], dtype)
     assert not np.any(jax.vmap(near_apex)(*pairs.T) <= 1)
+
+
+def test_a_curved_valley_to_a_singular_minimum_at_zero_is_followed_to_its_end():
+    valley = lambda x: (x[0] ** 2 - x[1] ** 3) ** 2 + (x[0] * x[1] ** 2) ** 2
+    found = jl.minimize(valley, jnp.array([2.0, 3.0]))
+    assert found.success and found.steps < 300 and np.all(np.abs(found.x) < 1e-8)

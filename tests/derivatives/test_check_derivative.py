@@ -40,7 +40,7 @@ def test_a_solve_with_a_kink(bits):
 def test_the_report_names_the_entry():
     fun = lambda n, p: {"sum": n * p["a"].sum() + with_slope_times(2, p["b"][1]), "count": n}
     report = jl.check_derivative(fun, 3, {"a": np.ones(2), "b": np.array([1.0, 2, np.inf])})
-    assert "result['sum'] with respect to args[1]['b'][1]" in str(report)
+    assert "the result['sum'] with respect to args[1]['b'][1]" in str(report)
     assert [report.derivative, report.difference] == pytest.approx([2, 1])
 
 
@@ -74,3 +74,8 @@ def test_bad_arguments():
         jl.check_derivative(lambda x: x > 0, 2.0)
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda x: jl.check_derivative(jnp.sin, x))(1.0)
+
+
+def test_a_result_that_a_solve_leaves_next_to_zero():
+    clipped = lambda p: jl.minimize(lambda x: (x - p) ** 2, 1.0, lower=0.0).x
+    assert jl.check_derivative(clipped, -1.0).agrees

@@ -136,3 +136,30 @@ def test_second_derivatives_through_a_scan():
         return [of_b(0), of_b(1)]
 
     assert_allclose(jax.jit(seconds, static_argnums=0)(by_solve), seconds(jnp.sqrt), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("bits", "size"), [(32, 300), pytest.param(64, 30_000, marks=pytest.mark.slow)]
+)
+def test_rows_of_a_fine_mesh_hold_for_smooth_changes_too(bits, size):
+    """The optimal control of a Poisson equation is linear in its target."""
+
+    def middle(target):
+        eq = lambda z: jnp.diff(jnp.pad(z[:, 0], 1), 2) * (size + 1) ** 2 + z[:, 1]
+        cost = lambda z: jnp.mean((z[:, 0] - target) ** 2 + 1e-3 * z[:, 1] ** 2)
+        return solved(jl.minimize(cost, jnp.zeros((size, 2)), eq=eq)).x[size // 2, 0]
+
+    with jax.enable_x64(bits == 64):
+        assert_allclose(both(middle, 1.0), 1.116, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_smoothing_spline_with_many_weak_modes():
+    size = 20_000
+    wave = np.sin(np.linspace(0, 9, size))
+
+    def middle(height):
+        residuals = lambda u: (u - height * wave, 1e-2 * size**2 * jnp.diff(u, 2))
+        return solved(jl.least_squares(residuals, jnp.zeros(size))).x[size // 2]
+
+    assert_allclose(both(middle, 1.0), middle(1.0), rtol=1e-3)

@@ -30,7 +30,7 @@ def test_tuned_penalties_find_the_features_that_matter():
 def test_the_controller_recovers_the_true_cost_with_warm_starts():
     found = learned_control.main()
     np.testing.assert_allclose(found["weights"], learned_control.TRUE_WEIGHTS, rtol=0.05)
-    first, later = found["plans"]
+    first, later = found["first"], found["later"]
     assert first.success and np.all(later.success) and later.success.size >= 60
     assert found["report"].agrees and found["at limit"] >= 10
     assert np.mean(later.steps) < first.steps / 2

@@ -121,6 +121,7 @@ THRESHOLDS = {
     "linalg.dense._SMALL_EIGH": Threshold(smooth, 6),
     "linalg.dense._UNROLLED_CHOLESKY": Threshold(constrained, 12, on_accelerator=True),
     "linalg.dense_algebra._MANY_DIRECTIONS": Threshold(smooth, 31),
+    "core.hessians._FEW_VARIABLES": Threshold(sized(families.smooth(jl.LBFGS())), 32),
     "linalg.vectors._FUSED_PRODUCT": Threshold(sized(long_minimum()), 4095),
     "linalg.vectors._LONG": Threshold(sized(long_minimum()), 4096),
     "linalg.krylov._RESTART": Threshold(by_products, 40),
