@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lab.core import precision
 from jaxopt_lab.core.certificate import Certificate
 from jaxopt_lab.core.monitor import Best, Monitor
 from jaxopt_lab.core.problem import Iterate, Multipliers, Problem, Start
@@ -34,6 +35,7 @@ class Review(NamedTuple):
         is_due: Whether the stopping test holds, so that steps wait for the certificate.
         target: The error below which it holds; less than `tol` after a refusal.
         latest: The step from which any feasible point is due.
+        has_passed: Whether the last review certified a point, and yet let the run go on.
         restarts: How often the solver has begun anew, and `begins` whether it is about to.
         origin: Where it then begins.
         left: The lowest point that it has left in doing so, unless the run keeps its best anyway.
@@ -43,6 +45,7 @@ class Review(NamedTuple):
     is_due: Array
     target: Array
     latest: Array
+    has_passed: Array
     restarts: Array
     begins: Array
     origin: Array
@@ -165,7 +168,9 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
     is_claimed = old.is_due | ((stalled | is_least) & at.settled)
     refused = Certificate.of(problem, at.x, jnp.asarray(False))
     found = loops.when(is_claimed | stalled, lambda: solver.certify(problem, run.state), refused)
-    passed = is_claimed & (found.error <= problem.tol)
+    is_certified = is_claimed & (found.error <= problem.tol)
+    is_early = _is_early(problem, run, found) & ~old.has_passed & (run.steps < restart_before)
+    passed = is_certified & ~is_early
     is_first_order = solver.derivative_order == 1 and not problem.n_rows
     polishes = is_first_order & (stalled | is_least) & jnp.any(found.step != 0)
     begins = ~passed & ((stalled & found.is_refuted) | polishes)
@@ -177,11 +182,14 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
     has_zeros = jnp.any((at.x != 0) & (at.x + found.step == 0) & is_inside)
     begins |= is_long & found.is_refuted & has_zeros
     begins &= (old.restarts < _MOST_RESTARTS) & (run.steps < restart_before)
-    tighter = run.errors.worst * jnp.clip(problem.tol / found.error, 1e-2, 0.5)
+    tighter = run.errors.worst * jnp.where(
+        is_certified, 0.1, jnp.clip(problem.tol / found.error, 1e-2, 0.5)
+    )
     new = Review(
         is_due=jnp.asarray(False),
         target=jnp.where(old.is_due, jnp.minimum(tighter, old.target), old.target),
         latest=jnp.maximum(old.latest, 2 * run.steps),
+        has_passed=is_certified,
         restarts=old.restarts + begins.astype(jnp.int32),
         begins=begins,
         origin=at.x + found.step,
@@ -191,6 +199,20 @@ def review(problem: Problem, solver: Solver, run: Run, restart_before: Any = 0) 
     least = jnp.fmin(run.errors.optimality, jnp.where(passed, found.error, jnp.nan))
     status = first_status((passed, Status.CONVERGED), (~begins, run.status))
     return run._replace(status=status, errors=run.errors._replace(optimality=least), review=new)
+
+
+def _is_early(problem: Problem, run: Run, found: Certificate) -> Array:
+    """Whether a run may be about to get much closer than the certificate asks.
+
+    That is so if it is reviewed only for its length. Without a Hessian, the stopping test may also
+    have taken its scale from the steep slopes of a far start.
+    """
+    at, is_early = run.state.iterate, run.errors.worst > problem.tol
+    if at.curvature is None:
+        is_early |= jnp.any(
+            jnp.abs(found.step) > problem.tol + precision.noise(at.x) * jnp.abs(at.x)
+        )
+    return is_early & (run.status == Status.RUNNING)
 
 
 def outcome(run: Run) -> Outcome:
@@ -254,7 +276,7 @@ def _unstarted(problem: Problem, solver: Solver, start: Start, history_length: i
         (None, none if at.gradient is not None else None) if solver.is_monotone else (none, None)
     )
     no, latest = jnp.asarray(False), count + _FIRST_REVIEW
-    review = Review(no, unknown.worst, latest, count, ~no, start.x, left, count)
+    review = Review(no, unknown.worst, latest, no, count, ~no, start.x, left, count)
     seen = Scale.blank(at), Monitor.blank(at), best
     return Run(state, count - 1, first_status(), unknown, *seen, count, review, history, log)
 
@@ -328,6 +350,7 @@ def _judge(problem: Problem, solver: Solver, old: Run, state: State, max_steps: 
         & (at.gradient is not None)
         & (errors.infeasibility <= problem.tol)
     )
+    holds |= old.review.has_passed & (steps >= max_steps)
     holds &= at.settled & finite & ~is_blank
     status = first_status(
         (waited > _MOST_TURNS, Status.STALLED),

@@ -167,7 +167,9 @@ class Conditions(NamedTuple):
     def dual_tolerance(self) -> Array:
         """Multipliers that are the only terms of a residual may vanish, but for noise."""
         vanishing = precision.noise(self.scales) * self.objective_terms / self.scales
-        tolerance = self.problem.tol * (self.dual_terms + self.curvature_terms)
+        # The curvature of inactive rows is in the Hessian, but will vanish with their multipliers.
+        curvature = jnp.maximum(self.curvature_terms - _CURVED * self.dropped, 0.0)
+        tolerance = self.problem.tol * (self.dual_terms + curvature)
         return tolerance + jnp.where(
             self.at.gradient == 0, jnp.minimum(vanishing, self.reactions), 0
         )

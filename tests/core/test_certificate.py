@@ -175,3 +175,17 @@ def test_a_curved_valley_to_a_singular_minimum_at_zero_is_followed_to_its_end():
     valley = lambda x: (x[0] ** 2 - x[1] ** 3) ** 2 + (x[0] * x[1] ** 2) ** 2
     found = jl.minimize(valley, jnp.array([2.0, 3.0]))
     assert found.success and found.steps < 300 and np.all(np.abs(found.x) < 1e-8)
+
+
+@PRECISIONS
+def test_the_multiplier_of_an_inactive_row_lends_no_curvature(dtype):
+    fun, ball = lambda x: jnp.sum((x - 3) ** 2), lambda x: 1 - jnp.sum(x**2, keepdims=True)
+    assert error(fun, jnp.full(2, 0.7, dtype), [1e12], ineq=ball) > 1
+
+
+def test_a_far_start_costs_a_method_without_a_hessian_no_accuracy():
+    centres = jnp.linspace(300, 900, 4, dtype=jnp.float32)
+    offsets = np.random.default_rng(0).uniform(-30, 30, (200, 4)).astype(np.float32)
+    solve = lambda x0: jl.minimize(lambda x: jnp.sum(jnp.cosh(x - centres)), x0, solver=jl.LBFGS())
+    found = jax.jit(jax.vmap(solve))(centres + offsets)
+    assert found.success.mean() > 0.97 and np.abs(found.x - centres)[found.success].max() < 0.015
