@@ -33,6 +33,16 @@ def charges(example, minima, figure):
         axes.axis("off")
 
 
+def cluster(example, found, figure):
+    axes, fitted = figure.subplots(), float(found[1].x)
+    for label, steepness in {"start": 4.0, "fitted": fitted}.items():
+        axes.plot(np.sort(example.relaxed_distances(steepness))[:144], label=label)
+    measured = np.sort(example.relaxed_distances(example.TRUE_STEEPNESS))
+    axes.plot(np.arange(0, 144, 6), measured[:144:6], "k.", label="data")
+    axes.set(xlabel="Bond", ylabel="Relaxed length")
+    axes.legend()
+
+
 def compressed_sensing(example, found, figure):
     (_, signal, recovered, least_squares), axes = found, figure.subplots()
     axes.vlines(np.arange(signal.size), 0, signal, color="black", label="signal")

@@ -153,9 +153,9 @@ def read(problem: Problem, kkt: Kkt) -> Reading:
         pressing = jnp.maximum(jnp.where(at_low, residual, -residual), 0.0)
         apart, pressed = distance * per_length, pressing * per_term
         least, most = jnp.minimum(apart, pressed), jnp.maximum(apart, pressed)
-        is_open = (low < high) & ~kkt.is_pinned
+        is_open = (low < high) & ((low > -jnp.inf) | (high < jnp.inf)) & ~kkt.is_pinned
         undecided = (least > small) & (distance < jnp.inf) & is_open
-        may_change = undecided | ((most < small**0.5) & is_open)
+        may_change = ((least > small) | (most < small**0.5)) & is_open
         barrier = jnp.where(undecided, pressing / distance, 0.0)
         held = (apart < pressed) | (distance <= 0) | kkt.is_pinned
     active = ActiveSet(held, at_low, row_scales, weights, zeros, jnp.asarray(True))

@@ -88,12 +88,13 @@ def factorise(
         if problem.n_rows:
             left = jnp.where(basis.held[:size], 0.0, columns * factors.system.jacobian.rmv(y))
             level = jnp.where(last.is_singular, usual**0.5, precision.solved(y))
-            is_dependent = max_abs(left) <= level * of_rows
+            is_dependent = max_abs(left) <= level.astype(y.dtype) * of_rows
             is_weak = ~is_dependent & (norm(y / rows) * usual * _GROWTH > 1) & ~last.is_singular
             is_singular = last.is_singular | (
                 (lift < usual) & (is_dependent | ~(of_rows < jnp.inf))
             )
             lift = jnp.where((is_weak | (lift < usual)) & ~is_singular, usual**2, usual)
+            lift = lift.astype(y.dtype)
             is_going |= lift != last.lift
             if has_inequalities(problem):
                 reduced, is_released = _release(problem, kkt, active, basis, y / of_rows, rows)

@@ -88,9 +88,9 @@ def test_derivatives_match_finite_differences(seed, rank, decades, dependent):
     agree(forward, right, units[:1] if dependent else units, 1e-4)
     agree(forward[-1:], right[-1:], units[-1:], 1e-4)
     product = lambda a, b: sum(map(np.vdot, a, b))
-    # Multipliers that are not unique have slopes of 1e13, whose rounding is near this bound: about
-    # one seed in 200 with dependent rows exceeds it. `x` and `fun` alone must agree far better.
-    assert_allclose(product(backward, change), product(forward, weights), rtol=1e-3, atol=1e-3)
+    # The multipliers of dependent equalities are not unique, and so have no gradient.
+    if not dependent:
+        assert_allclose(product(backward, change), product(forward, weights), rtol=1e-6, atol=1e-6)
     unique = (weights[0], *(0 * v for v in weights[1:-1]), weights[-1])
     backward = both_modes(case.data, change, unique)[1]
     assert_allclose(product(backward, change), product(forward, unique), rtol=1e-9, atol=1e-9)
