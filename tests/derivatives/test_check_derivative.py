@@ -27,6 +27,7 @@ def test_a_wrong_slope_is_told_from_a_right_one_in_any_units(dtype, wrong, seed)
     assert report.kind == (Kind.AGREES if factor == 1 else Kind.DISAGREES), report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [32, 64])
 def test_a_solve_with_a_kink(bits):
     relu = jax.jit(lambda p: jl.minimize(lambda x: (x - p) ** 2, 1.0, lower=0.0))

@@ -57,6 +57,7 @@ def test_every_result_against_finite_differences(seed):
     assert_allclose(reverse, forward, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_third_order_with_a_curved_constraint_given_twice():
     def answer(t):
         disc = lambda x: (t - x @ x) * A([1.0, 3.0])
@@ -128,6 +129,7 @@ def test_the_slope_changes_within_a_thousandth_of_the_kink():
     assert set(slopes(1.0).round(6)) <= {0, 1}
 
 
+@pytest.mark.slow
 def test_solve_inside_an_objective():
     def best(t):
         inner = lambda u: solved(jl.minimize(lambda x: jnp.exp(x) - u * x, 0.0)).x
@@ -160,6 +162,7 @@ def first_order_only(v):
 first_order_only.defjvps(lambda t, _, v: t * on_host(lambda v: 3 * v**2, v))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cube", "mode"),
     [(forward_only, jax.jacrev), (reverse_only, jax.jacfwd), (first_order_only, jax.jacrev)],

@@ -99,6 +99,7 @@ class WithProducts(StayPut):
         return MatrixFreeAlgebra()
 
 
+@pytest.mark.slow
 def test_matrix_free_to_second_order_where_no_dense_matrix_would_fit():
     size = 80_000
     held = np.arange(size) % 2 == 0

@@ -73,6 +73,7 @@ def test_a_system_that_has_no_solution_gives_nan():
     assert_allclose([forward[::2, 0], reverse[::2, 0]], [[1, 0], [1, 0]], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "weakest", "rtol"), [(32, 1e-4, 2e-2), (64, 1e-12, 1e-3)])
 def test_weak_curvature_beside_a_symmetry_is_not_cut_off(bits, weakest, rtol):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
@@ -86,6 +87,7 @@ def test_weak_curvature_beside_a_symmetry_is_not_cut_off(bits, weakest, rtol):
         assert_allclose(both(coordinates, 1.0), [[1, 2, 3]] * 2, rtol=rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "degree"), [(32, 4), (64, 9)])
 def test_a_fit_does_not_square_its_condition_number(bits, degree):
     u = np.linspace(0, 1, 50)
@@ -114,6 +116,7 @@ def test_an_equality_takes_a_variable_off_its_bound():
     assert_allclose(both(x, jnp.ones(1)), 1)
 
 
+@pytest.mark.slow
 def test_a_class_whose_curvature_overflows_in_float32():
     def layer(scores):
         energy = lambda p: jnp.sum(p * jnp.log(p)) - p @ scores
@@ -124,6 +127,7 @@ def test_a_class_whose_curvature_overflows_in_float32():
         assert_allclose(both(layer, A([0.5, 0, -60])), [np.diag(p) - np.outer(p, p)] * 2, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_a_scan():
     def total(root, a, b):
         step = lambda carry, _: ((root(carry[0] + b), a * carry[0] * carry[1]), None)
@@ -138,9 +142,8 @@ def test_second_derivatives_through_a_scan():
     assert_allclose(jax.jit(seconds, static_argnums=0)(by_solve), seconds(jnp.sqrt), rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("bits", "size"), [(32, 300), pytest.param(64, 30_000, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("bits", "size"), [(32, 300), (64, 30_000)])
 def test_rows_of_a_fine_mesh_hold_for_smooth_changes_too(bits, size):
     """The optimal control of a Poisson equation is linear in its target."""
 

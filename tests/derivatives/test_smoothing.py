@@ -64,6 +64,7 @@ def relu(p, mu):
     return jl.minimize(lambda x: (x - p) ** 2 / 2, jnp.ones_like(p), lower=0, derivative=rule).x
 
 
+@pytest.mark.slow
 def test_second_order_across_the_kink_in_float32_with_batched_smoothing():
     softplus = lambda p, mu: (p + jnp.sqrt(p**2 + 4 * mu)) / 2
     p = A([-3, -0.1, 0, 0.1, 3, jnp.nan, -1.5, -1.5], jnp.float32)
@@ -74,6 +75,7 @@ def test_second_order_across_the_kink_in_float32_with_batched_smoothing():
     assert_allclose(found, np.nan_to_num(orders(softplus)), rtol=2e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_without_an_interior_the_derivative_is_the_exact_one():
     def x(p):
         pinch = lambda x: A([x[0] - p, p - x[0]])

@@ -1,9 +1,11 @@
 import jax
 import numpy as np
+import pytest
 
 from examples import pendulum
 
 
+@pytest.mark.slow
 def test_the_plan_swings_the_pendulum_up():
     solution, many, gradient = pendulum.main()
     assert solution.success and many.success.all()

@@ -22,6 +22,7 @@ def bratu(u, source):
     return (4 * u - around) / h**2 + 3 * (u - wide[:-2, 1:-1]) / h - source * jnp.exp(u)
 
 
+@pytest.mark.slow
 @SOLVERS
 def test_a_root_and_its_adjoint(solver):
     def mean(source):
