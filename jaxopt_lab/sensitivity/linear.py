@@ -77,7 +77,7 @@ class Tolerances(NamedTuple):
     """The residuals that may be left in an equilibrated system.
 
     A right-hand side may be all rounding, as it is for a quantity that is constant. No relative
-    test can know that, so a residual also passes if it would be negligible as a derivative.
+    test can know that, so a residual also passes if it is rounding in absolute terms.
 
     Attributes:
         relative: To the right-hand side, which belongs to an answer that is off by `tol`.
@@ -124,10 +124,7 @@ def solve(
 
         return lambda _, b: lanewise(run, b)
 
-    solvers = (
-        checked(forward, tolerances.forward),
-        checked(backward, tolerances.backward),
-    )
+    solvers = checked(forward, tolerances.forward), checked(backward, tolerances.backward)
     rhs = loops.vary(rhs, loops.varying_axes(tolerances))
     return lax.custom_linear_solve(multiply, rhs, *solvers, symmetric=symmetric)
 

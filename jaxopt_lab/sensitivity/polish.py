@@ -98,7 +98,7 @@ def polish(
         found = loops.select(is_first, seen, last.found._replace(w=w, factors=None))
 
         # The trial stands if it is closer, once its flat variables are back in place.
-        has_slope = is_trial & jnp.any(found.is_flat & (kkt.residual != 0))
+        has_slope = is_trial & is_solution & jnp.any(found.is_flat & (kkt.residual != 0))
         found = found._replace(is_higher_order=found.is_higher_order | has_slope)
         error = found.active.error(problem, kkt._replace(is_pinned=found.is_pinned | found.is_flat))
         kept = jnp.where(error < last.error, _stepped(problem, given, found.active), given)
@@ -110,7 +110,7 @@ def polish(
         is_tried = is_unclear | (is_first & is_solution & jnp.any(found.is_flat))
         may_release = is_solution & ~is_rough & ~last.is_reduced
         found, gain = factorised(kkt, found, ~(is_back | is_tried), may_release)
-        is_reduced = jnp.any(found.w != w) & (not problem.has_affine_rows)
+        is_reduced = may_release & jnp.any(found.w != w) & (not problem.has_affine_rows)
 
         # At the given point, the factors say whether its error can affect the derivative.
         effect = gain * jnp.maximum(reading.error, precision.noise(w))
