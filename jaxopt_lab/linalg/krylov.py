@@ -37,13 +37,14 @@ def solve_square(mv: Linear, b: Array, precondition: Linear | None = None) -> Ar
     return _refine(mv, b, rows, columns, _spread(rows) * _spread(columns), precondition)
 
 
-def solve_symmetric(mv: Linear, b: Array, first: Array) -> Array:
+def solve_symmetric(mv: Linear, b: Array, first: Array, rtol: Array | float = 0.0) -> Array:
     """Likewise for a symmetric matrix, which `first` scales roughly.
 
-    If the equations contradict each other, the result is a least-squares one.
+    If the equations contradict each other, the result is a least-squares one. A relative residual
+    of `rtol` is not pursued.
     """
     scale = lax.stop_gradient(equilibrate(mv, mv, first)[0])
-    return _refine(mv, b, scale, scale, _spread(scale / first) ** 2, is_symmetric=True)
+    return _refine(mv, b, scale, scale, _spread(scale / first) ** 2, is_symmetric=True, rtol=rtol)
 
 
 def _refine(
@@ -54,6 +55,7 @@ def _refine(
     spread: Array,
     inverse: Linear | None = None,
     is_symmetric: bool = False,
+    rtol: Array | float = 0.0,
 ) -> Array:
     """Iterative refinement. If the units `spread` widely, later rounds have Skeel's scaling.
 
@@ -63,13 +65,13 @@ def _refine(
     is_mixed, most_steps = spread > _ORDINARY**2, 10 * b.size + 1000
     rmv = mv if is_symmetric else transposed(mv, b)
     # A relative residual below this is not worth another round, in the norm or in any one row.
-    small = precision.solved(b)
+    small = jnp.maximum(precision.solved(b), _ORDINARY**2 * jnp.asarray(rtol, b.dtype))
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, answer, rows, columns, rounds, _ = carry
         unscale = lambda y: columns * y if inverse is None else inverse(y / rows)
         scaled, size = lambda y: rows * mv(unscale(y)), norm(rows * b)
-        goal, left = precision.negligible(b) * size, lambda x: rows * (b - mv(x))
+        goal, left = (precision.negligible(b) + rtol) * size, lambda x: rows * (b - mv(x))
         x += unscale((minres if is_symmetric else gmres)(scaled, left(x), goal, most_steps))
         terms = rows * (row_sizes(lambda signs: mv(signs * x), b) + jnp.abs(b))
         # Rounding leaves a residual that grows with x. Near a singular matrix that proves nothing.

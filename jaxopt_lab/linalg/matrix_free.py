@@ -67,12 +67,18 @@ class IterativeFactor(NamedTuple):
     """Stands in for a factorisation. It cannot see the inertia, and assumes that it is right."""
 
     has_minimum: Array
+    #: The relative residual to stop at, if that is more than rounding.
+    rtol: Array | None = None
 
     def solve(self, system: Saddle, top: Array, bottom: Array) -> tuple[Array, Array]:
         halves = lambda v: (v[: top.size], v[top.size :])
         multiply = lambda v: join(system.mv(*halves(v)))
         rhs = join([jnp.where(system.free, top, 0.0), bottom])
-        return halves(solve_symmetric(multiply, rhs, lax.stop_gradient(_block_scale(system))))
+        first, rtol = (
+            lax.stop_gradient(_block_scale(system)),
+            0.0 if self.rtol is None else self.rtol,
+        )
+        return halves(solve_symmetric(multiply, rhs, first, rtol))
 
 
 def _block_scale(system: Saddle) -> Array:

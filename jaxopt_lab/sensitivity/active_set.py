@@ -204,7 +204,8 @@ def _newton_step(problem: Problem, kkt: Kkt, on: ActiveSet, barrier: Array | Non
     """
     plain, size = kkt.system(on.held, on.row_scales, barrier), problem.size
     system = regularised(plain, precision.half_digits(kkt.w))
-    factors, move, left = Factors.of(problem, system), jnp.zeros_like(kkt.w), kkt.residual
+    factors = Factors.of(problem, system).stopping_at(precision.half_digits(kkt.w))
+    move, left = jnp.zeros_like(kkt.w), kkt.residual
     if has_inequalities(problem):
         move = jnp.where(on.held, _to_ends(problem, kkt, on.at_low), 0.0)
         left = kkt.residual_after(move)

@@ -17,6 +17,7 @@ from jaxopt_lab.linalg.krylov import Linear, transposed
 from jaxopt_lab.linalg.vectors import dot, join, max_abs, ratio
 from jaxopt_lab.sensitivity import curvature, linear
 from jaxopt_lab.sensitivity.gates import zero_unless
+from jaxopt_lab.sensitivity.linear import Factors
 from jaxopt_lab.sensitivity.polish import Polished
 from jaxopt_lab.solvers.least_squares.objective import HalfSquares
 
@@ -92,7 +93,7 @@ def response(
             image += extended(join([diagonal[:size], -diagonal[size:]]), 0) * dw
         return jnp.where(is_free, units * image, v)
 
-    def inverse(b: Array) -> Array:
+    def inverse(factors: Factors, b: Array) -> Array:
         if system.jacobian is None:
             return factors.solve(b)
         # Eliminating the residuals leaves the Hessian of the sum of squares.
@@ -101,7 +102,7 @@ def response(
         dw = factors.solve(zero_unless(~active.held, b))
         return join([dw, system.jacobian(dw[:size]) - of_residuals])
 
-    trusted = lambda b: jnp.where(active.verified, inverse(b), jnp.nan)
+    trusted = lambda factors, b: jnp.where(active.verified, inverse(factors, b), jnp.nan)
     rhs = units * zero_unless(is_free, rhs)
     balanced = lambda v: max_abs(v[:size] / factors.scale[:size])
     offset = ratio(balanced(base.w - answer), balanced(answer))

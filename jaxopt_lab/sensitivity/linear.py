@@ -55,6 +55,12 @@ class Factors(NamedTuple):
     def is_iterative(self) -> bool:
         return isinstance(self.factor, IterativeFactor)
 
+    def stopping_at(self, rtol: Array | float) -> "Factors":
+        """The same, where an iteration stops at this relative residual."""
+        if not isinstance(self.factor, IterativeFactor):
+            return self
+        return self._replace(factor=self.factor._replace(rtol=jnp.asarray(rtol, self.scale.dtype)))
+
     def solve(self, rhs: Array) -> Array:
         top, bottom = jnp.split(rhs, [self.system.free.size])
         dx, y = self.factor.solve(self.system, top, bottom)
@@ -151,11 +157,11 @@ def solve_symmetric(
     x: Array,
     factors: Factors,
     multiply: Linear,
-    inverse: Linear,
+    inverse: Callable[[Factors, Array], Array],
     rhs: Array,
     offset: Array | float = 0.0,
 ) -> Array:
-    """`solve`, where `inverse` rests on `factors` and eliminates any further unknowns.
+    """`solve`, where `inverse(factors, b)` solves roughly, and eliminates any further unknowns.
 
     Args:
         offset: How far the matrix's point is from the answer, relatively. A cotangent belongs to
@@ -165,10 +171,14 @@ def solve_symmetric(
     scale = jnp.pad(factors.scale, (0, rhs.size - size), constant_values=1)
     columns = jnp.where(factors.system.free, scale[: x.size], jnp.inf)
     tolerances = Tolerances.at(problem, x, columns, offset)
+    inconsistency = jnp.fmin(_ROUNDINGS * offset, tolerances.relative)
     if factors.is_iterative:
-        iteration = by_iteration(inverse, scale, multiply)
-        return solve(multiply, rhs, tolerances, iteration, iteration, symmetric=True)
-    scaled = lambda v: scale * multiply(scale * v), lambda v: inverse(v / scale) / scale
+        ways = (
+            functools.partial(inverse, v) for v in (factors, factors.stopping_at(inconsistency))
+        )
+        forward, backward = (by_iteration(way, scale, multiply) for way in ways)
+        return solve(multiply, rhs, tolerances, forward, backward, symmetric=True)
+    scaled = lambda v: scale * multiply(scale * v), lambda v: inverse(factors, v / scale) / scale
 
     # Equilibration magnifies a variable that hardly matters, and the rounding in its terms.
     sizes = finite_or_zero(jnp.maximum(jnp.abs(x), 1.0) / columns)
@@ -190,6 +200,6 @@ def solve_symmetric(
         return Refined(scale * v, residual, jnp.where(is_small, 0.0, correction))
 
     level = _ROUNDINGS * precision.rounding(x)
-    displaced = level + jnp.fmin(_ROUNDINGS * offset, tolerances.relative)
+    displaced = level + inconsistency
     solvers = functools.partial(solver, level, True), functools.partial(solver, displaced, False)
     return solve(multiply, rhs, tolerances, *solvers, symmetric=True)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxopt_lab.batching.rule import lanewise
 from jaxopt_lab.core import kkt
 from jaxopt_lab.core.certificate import certify
-from jaxopt_lab.core.problem import Multipliers, Problem
+from jaxopt_lab.core.problem import Linearisation, Multipliers, Problem
 from jaxopt_lab.core.status import Status
 from jaxopt_lab.linalg.vectors import dot, join
 from jaxopt_lab.sensitivity import central_path, curvature
@@ -68,21 +68,23 @@ def _certified(problem: Problem, point: Point, is_given: bool) -> tuple[Point, A
 
     Values alone locate one only to half the digits, so a solver's point gets a Newton step first.
     """
-    at = problem.linearise(problem.clip(point.x))
-    multipliers = point.multipliers
-    if problem.n_rows:
-        normals = Normals.at(problem, at.x)
-        multipliers = normals.multipliers(problem, fit_weights(problem, normals, at.gradient))
-    elif problem.has_bounds:
-        multipliers = problem.report(at.x, at.fun, at.gradient, 0).multipliers
-    found = Point(at.x, point.fun, multipliers)
-    rows, hessian = multipliers.rows, curvature.hessian(problem, at.x, multipliers.rows)
+    at, multipliers = _fitted(problem, point.x)
+    found, rows = Point(at.x, point.fun, multipliers), multipliers.rows
+    hessian = curvature.hessian(problem, at.x, rows)
     if not is_given:
         problem = dataclasses.replace(problem, tol=jnp.sqrt(problem.tol))
         system = kkt.Conditions.of(problem, at, rows, hessian.finite_part())
-        at = problem.linearise(problem.clip(at.x + system.newton(True)[1](system.here).x))
-    is_minimum = certify(problem, at, rows, hessian).error <= problem.tol
+        at, multipliers = _fitted(problem, at.x + system.newton(True)[1](system.here).x)
+    is_minimum = certify(problem, at, multipliers.rows, hessian).error <= problem.tol
     return found, is_minimum & is_in_box(problem, point.x)
+
+
+def _fitted(problem: Problem, x: Array) -> tuple[Linearisation, Multipliers]:
+    at = problem.linearise(problem.clip(x))
+    if not problem.n_rows:
+        return at, problem.report(at.x, at.fun, at.gradient, 0).multipliers
+    normals = Normals.at(problem, at.x)
+    return at, normals.multipliers(problem, fit_weights(problem, normals, at.gradient))
 
 
 def _central(problem: Problem, point: Point, ok: Array, barrier: Array) -> tuple[Point, Array]:

@@ -71,7 +71,7 @@ def _solve(problem: Problem, x: Array, product: Linear, b: Array) -> Array:
         return join([jnp.where(is_free, top, dx), product(moved)])
 
     rhs = jnp.pad(b, (x.size, 0))
-    dx = linear.solve_symmetric(problem, x, factors, multiply, factors.solve, rhs)[: x.size]
+    dx = linear.solve_symmetric(problem, x, factors, multiply, Factors.solve, rhs)[: x.size]
     return nan_unless(is_simple, zero_unless(is_free, dx))
 
 
