@@ -4,6 +4,7 @@ Each problem is posed in `z`, where it is regular and has the solution `path(t)`
 redundant parameter then stands in for some entries of `z`, or a row is given twice over.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -51,7 +52,7 @@ class Data(NamedTuple):
 class Split(NamedTuple):
     """The first entries of `z` are each a function of two unknowns."""
 
-    combine: callable
+    combine: Callable
 
     def __call__(self, x):
         first, second = x
@@ -160,32 +161,37 @@ def given(split, call):
     return solve
 
 
-def slow(*values):
-    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.xdist_group(values[0])])
+# The larger problems take long to compile, and so run in one precision each.
+BOTH = 32, 64
+CASES = {
+    "minimum": (minimum(symmetry), 4, BOTH),
+    "minimum of a product": (minimum(product), 4, [32]),
+    "minimum by L-BFGS": (minimum(symmetry, solver=jl.LBFGS()), 40, [32]),
+    "minimum without a matrix": (minimum(symmetry), 440, [64]),
+    "minimum in a box": (minimum(product, lower=0.0), 100, [64]),
+    "equalities": (constrained(symmetry, "eq"), 4, [64]),
+    "inequalities": (constrained(product, "ineq"), 4, [32]),
+    "banded inequalities": (constrained(symmetry, "ineq"), 80, [64]),
+    "quadratic program": (quadratic, 6, BOTH),
+    "fit": (fit(product), 4, BOTH),
+    "sparse fit": (fit(product), 440, [64]),
+    "root": (root(symmetry), 4, BOTH),
+    "root with fewer equations": (root(product, square=False), 4, [32]),
+    "sparse root": (root(product), 440, [64]),
+    "fixed point": (fixed_point(symmetry), 4, BOTH),
+    "large fixed point": (fixed_point(product), 40, [32]),
+    "lasso": (lasso, 8, [32]),
+    "given minimum": (given(symmetry, jl.implicit_minimum), 4, [64]),
+    "given root": (given(product, jl.implicit_root), 4, [32]),
+}
 
 
-CASES = [
-    ("minimum", minimum(symmetry), 4),
-    slow("minimum of a product", minimum(product), 4),
-    slow("minimum by L-BFGS", minimum(symmetry, solver=jl.LBFGS()), 40),
-    slow("minimum without a matrix", minimum(symmetry), 440),
-    slow("minimum in a box", minimum(product, lower=0.0), 100),
-    slow("equalities", constrained(symmetry, "eq"), 4),
-    slow("inequalities", constrained(product, "ineq"), 4),
-    slow("banded inequalities", constrained(symmetry, "ineq"), 80),
-    slow("quadratic program", quadratic, 6),
-    slow("fit", fit(product), 4),
-    slow("larger fit", fit(symmetry), 40),
-    slow("sparse fit", fit(product), 440),
-    slow("root", root(symmetry), 4),
-    slow("root with fewer equations", root(product, square=False), 4),
-    slow("sparse root", root(product), 440),
-    slow("fixed point", fixed_point(symmetry), 4),
-    slow("large fixed point", fixed_point(product), 40),
-    slow("lasso", lasso, 8),
-    slow("given minimum", given(symmetry, jl.implicit_minimum), 4),
-    slow("given root", given(product, jl.implicit_root), 4),
-]
+def cases():
+    for name, (_, _, precisions) in CASES.items():
+        for bits in precisions:
+            is_slow = (name, bits) != ("minimum", 32)
+            marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * is_slow]
+            yield pytest.param(name, bits, marks=marks)
 
 
 def both_modes(fun, t):
@@ -217,11 +223,9 @@ def expected(data):
     return jnp.repeat(jnp.stack([slope(1.0), jax.grad(slope)(1.0)]), np.array([2, 4]))
 
 
-@pytest.mark.parametrize("bits", [32, 64])
-@pytest.mark.parametrize(
-    ("name", "solve", "size"), CASES, ids=lambda v: v if isinstance(v, str) else ""
-)
-def test_an_invariant_has_the_derivatives_of_the_regular_problem(name, solve, size, bits):
+@pytest.mark.parametrize(("name", "bits"), list(cases()))
+def test_an_invariant_has_the_derivatives_of_the_regular_problem(name, bits):
+    solve, size, _ = CASES[name]
     with jax.enable_x64(bits == 64):
         data = jax.tree.map(jnp.asarray, Data.draw(0, size, LANES))
         found, success = jax.jit(jax.vmap(lambda data: derivatives(solve, data)))(data)

@@ -328,8 +328,10 @@ def _with_product(check: Check, move: Array, response: Array) -> tuple[Search, A
     remainder, taken = search.remainder - removed * image, search.taken + 1
     # A recurrence keeps the errors of its products, so it goes on with the length that it needed.
     longest = (precision.half_digits if is_exact else precision.central_step)(move)
+    # Once Newton's steps have had their chance, a part that noise alone explains is no step.
+    is_noise = check.is_thorough & (jnp.abs(removed) <= norm(image * noise))
     advanced = Search(
-        step=search.step + removed * direction,
+        step=search.step + jnp.where(is_noise, 0.0, removed) * direction,
         remainder=remainder,
         # After a turn without progress, the remainder would give the same direction again.
         direction=_next_direction(jnp.where(16 * jnp.abs(removed) > left, remainder, image), taken),
