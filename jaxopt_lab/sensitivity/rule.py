@@ -45,24 +45,21 @@ def attach(
     conditions: Conditions, problem: Problem, point: Point, status: Array, operand: Any = None
 ) -> Point:
     """`point`, with the derivative of an answer. That is zero if `status` says there is none."""
-    return keeping_rules(functools.partial(_attach, conditions))(problem, point, status, operand)
+    rule = functools.partial(_attach_jvp, conditions)
+    return with_rule(lambda *inputs: inputs[1], rule)(problem, point, status, operand)
 
 
-def keeping_rules(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """`fun`, whose `custom_jvp` rules survive the differentiation of an enclosing `scan`.
+def with_rule(fun: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+    """`fun` with a JVP rule that survives the differentiation of an enclosing `scan`.
 
-    Before version 0.12, JAX drops them there, so that second derivatives miss the rule without a
-    word. It leaves the inside of a checkpoint alone, and this one recomputes nothing.
+    Before version 0.12, JAX inlines a `custom_jvp` there, so that second derivatives miss the rule
+    without a word. What it inlines here is the same rule in a checkpoint, which it leaves alone.
     """
-    policy = jax.checkpoint_policies.everything_saveable
-    return jax.checkpoint(fun, prevent_cse=False, policy=policy)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(
-    conditions: Conditions, problem: Problem, point: Point, status: Array, operand: Any
-) -> Point:
-    return point
+    inner = jax.custom_jvp(fun)
+    outer = jax.custom_jvp(lambda *inputs: jax.checkpoint(inner, prevent_cse=False)(*inputs))
+    for each in (inner, outer):
+        each.defjvp(rule, symbolic_zeros=True)
+    return outer
 
 
 def _attach_jvp(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Point, Point]:
@@ -71,6 +68,3 @@ def _attach_jvp(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Po
     point, ok = attach(conditions, *primals), has_answer(status)
     tangent = conditions.tangent(Change(problem, tangents[0], ok), point, status, operand)
     return point, jax.tree.map(lambda t: zero_unless(ok, t), tangent)
-
-
-_attach.defjvp(_attach_jvp, symbolic_zeros=True)

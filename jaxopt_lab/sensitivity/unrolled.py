@@ -20,7 +20,7 @@ from jaxopt_lab.core.solver import Solver
 from jaxopt_lab.core.status import Status
 from jaxopt_lab.sensitivity.gates import Change, has_answer, zero_unless
 from jaxopt_lab.sensitivity.implicit import Derivative, Job
-from jaxopt_lab.sensitivity.rule import Point, keeping_rules
+from jaxopt_lab.sensitivity.rule import Point, with_rule
 from jaxopt_lab.tracing import modes
 from jaxopt_lab.xla import loops
 from jaxopt_lab.xla.jaxprs import primitive_names
@@ -57,14 +57,8 @@ class Unrolled(Derivative):
 
 
 def _attached(solver: Solver, limit: int | None) -> Callable[..., Point]:
-    return keeping_rules(functools.partial(_attach, solver, limit))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _attach(
-    solver: Solver, limit: int | None, inputs: Any, steps: Array, point: Point, ok: Array
-) -> Point:
-    return point
+    rule = functools.partial(_attach_jvp, solver, limit)
+    return with_rule(lambda inputs, steps, point, ok: point, rule)
 
 
 def _attach_jvp(
@@ -74,9 +68,6 @@ def _attach_jvp(
     replay = lambda live: _replay(solver, limit, live[0], live[1], steps)
     tangent = Change(inputs, tangents[0], ok).of(replay)
     return _attached(solver, limit)(*primals), jax.tree.map(lambda t: zero_unless(ok, t), tangent)
-
-
-_attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
 def _replay(

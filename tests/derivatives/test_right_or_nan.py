@@ -166,3 +166,8 @@ def test_a_smoothing_spline_with_many_weak_modes():
         return solved(jl.least_squares(residuals, jnp.zeros(size))).x[size // 2]
 
     assert_allclose(both(middle, 1.0), middle(1.0), rtol=1e-3)
+
+
+def test_a_function_with_complex_numbers_inside():
+    cost = lambda x, p: jnp.abs(jnp.exp(1j * x) - jnp.exp(1j * p) / 2) ** 2
+    assert_allclose(jax.grad(lambda p: solved(jl.minimize(cost, 0.5, (p,))).x)(1.0), 1)
