@@ -11,7 +11,7 @@ bowl = lambda x, centre=1.0: jnp.sum((x - centre) ** 2)
 
 
 @pytest.fixture
-def verdicts(monkeypatch):
+def decisions(monkeypatch):
     seen, decide = [], effort.prefers_fast_compile
     monkeypatch.setattr(
         effort, "prefers_fast_compile", lambda *a: seen.append(decide(*a)) or seen[-1]
@@ -19,12 +19,12 @@ def verdicts(monkeypatch):
     return seen
 
 
-def test_only_a_tiny_plain_call_is_compiled_fast(verdicts):
+def test_only_a_tiny_plain_call_is_compiled_fast(decisions):
     looped = lambda x: jax.lax.fori_loop(0, 3, lambda _, total: total + bowl(x), 0.0)
     on_data = lambda x: bowl(x[:, None], np.ones(5000))
     for fun, size in [(bowl, 2), (bowl, 13), (looped, 2), (on_data, 2)]:
         np.testing.assert_allclose(solved(jl.minimize(fun, np.zeros(size), solver=jl.BFGS())).x, 1)
-    assert verdicts == [True, False, False, False]
+    assert decisions == [True, False, False, False]
 
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.grad, jax.checkpoint, jax.jacfwd])
